@@ -1,0 +1,35 @@
+"""Batched, differentiable solvers for complementarity problems."""
+
+from jaxcp._ncp import fischer_burmeister, minimum
+from jaxcp._problems.base import Problem
+from jaxcp._problems.lcp import LCP
+from jaxcp._problems.mcp import MCP
+from jaxcp._solution import Solution, SolveError
+from jaxcp._solve import solve
+from jaxcp._solvers.active_set import ActiveSet
+from jaxcp._solvers.base import Solver
+from jaxcp._solvers.interior_point import InteriorPoint
+from jaxcp._solvers.lemke import Lemke
+from jaxcp._solvers.newton import SemismoothNewton
+from jaxcp._solvers.pivoting import PrincipalPivoting
+from jaxcp._solvers.proximal import ProximalNewton
+from jaxcp._status import Status
+
+__all__ = [
+    "LCP",
+    "MCP",
+    "ActiveSet",
+    "InteriorPoint",
+    "Lemke",
+    "PrincipalPivoting",
+    "Problem",
+    "ProximalNewton",
+    "SemismoothNewton",
+    "Solution",
+    "SolveError",
+    "Solver",
+    "Status",
+    "fischer_burmeister",
+    "minimum",
+    "solve",
+]

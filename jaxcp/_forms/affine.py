@@ -1,0 +1,94 @@
+"""The box problem for `f(z) = Mz + q` with a dense M."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcp._forms.base import Check, largest
+from jaxcp._forms.box import Box
+from jaxcp._linalg.dense import matvec
+from jaxcp._linalg.scaling import equilibrate, power_of_two
+from jaxcp._pytree import Node, all_finite
+from jaxcp._tolerance import data_tolerance, epsilon, rounding_allowance, within_tolerance
+
+
+class AffineBox(Box):
+    M: Array
+    q: Array
+
+    def __init__(
+        self, M: Array, q: Array, lower: Array | None = None, upper: Array | None = None
+    ) -> None:
+        self._assign(M=M, q=q, lower=lower, upper=upper)
+
+    @property
+    def zeros(self) -> Array:
+        return jnp.zeros(self.q.shape, self.q.dtype)
+
+    def evaluate(self, point: Array) -> Array:
+        return matvec(self.M, point) + self.q
+
+    def jacobian(self, z: Array) -> Array:
+        return self.M
+
+    def is_valid(self) -> Array:
+        return all_finite((self.M, self.q)) & self.has_valid_bounds()
+
+    def blank_certificate(self) -> Array:
+        return self.zeros
+
+    def freeze_unless(self, exists: Array) -> Self:
+        # The derivative in M is the finite z, so no NaN arises, and a shared M stays shared.
+        return self
+
+    def default_stages(self, warm: bool) -> tuple[Any, ...]:
+        from jaxcp._solvers.default import affine_stages
+
+        return affine_stages(self)
+
+    def check(self, point: Array, tol: Array | None) -> Check:
+        f = self.evaluate(point)
+        if tol is not None:
+            return self.check_absolute(point, f, tol)
+        free, size, magnitudes = self.is_free(point), jnp.abs(point), jnp.abs(self.M)
+        data = jnp.abs(self.q)
+        terms = matvec(magnitudes, size) + data
+        if not self.is_orthant:
+            data += matvec(magnitudes, jnp.where(free, 0, size))
+        reach = matvec(magnitudes, free.astype(f.dtype)) * largest(jnp.where(free, size, 0))
+        allowance = rounding_allowance(self.q, reach)
+        passes = within_tolerance(self.violation(point, f), terms, largest(data), allowance)
+        return Check.of(f, largest(self.natural_residual(point, f)), passes.all())
+
+
+class Balanced(Node):
+    """An affine box problem in units where M's rows and columns, and q, are of order one.
+
+    The factors are powers of two, so that scaling loses nothing and exact ties stay exact.
+    """
+
+    form: AffineBox
+    rows: Array
+    columns: Array
+
+    def __init__(self, original: AffineBox) -> None:
+        rows, columns = equilibrate(original.M)
+        nearest = original.starting_point(None)
+        level = power_of_two(largest(rows * original.evaluate(nearest)))
+        rows, columns = rows / level, columns * level
+        lower, upper = (b if b is None else b / columns for b in (original.lower, original.upper))
+        M = rows[:, None] * original.M * columns[None, :]
+        self._assign(form=AffineBox(M, rows * original.q, lower, upper), rows=rows, columns=columns)
+
+    def check(self, original: AffineBox, point: Array, tol: Array | None) -> tuple[Array, Check]:
+        """A point of the balanced problem in the original units, and the verdict on it there.
+
+        Lopsided units can hide a diverging point from the original's check, so it is refused here.
+        """
+        z = point * self.columns
+        check = original.check(z, tol)
+        free = self.form.is_free(point)
+        data = 1 + largest(jnp.where(free, 0, point))
+        bounded = epsilon(z.dtype) * largest(point) <= data_tolerance(z.dtype) * data
+        return z, Check.of(check.f, check.residual, check.solved & bounded)

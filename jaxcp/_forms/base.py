@@ -1,0 +1,107 @@
+"""What the solver loop, the default policy and the derivative rule need from a problem."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcp._pytree import Node, all_finite, differentiable_only_if
+from jaxcp._status import Status
+
+
+class Check(NamedTuple):
+    """The verdict on one point, from the user's own conditions."""
+
+    f: Any
+    """The function value there; it equals `Form.evaluate`."""
+    residual: Array
+    """The largest violation, in the user's units; infinite where it is undefined."""
+    solved: Array
+    """Whether the point meets the tolerance."""
+    settled: Array
+    """Whether it meets it so clearly that further steps are of no use."""
+    merit: Array
+    """Ranks unsolved points: the lowest is returned if all fails."""
+
+    @classmethod
+    def of(cls, f: Any, residual: Array, solved: Array) -> "Check":
+        """The usual case: points rank by residual, and the first that passes is final."""
+        residual = jnp.where(jnp.isnan(residual), jnp.inf, residual)
+        return cls(f, residual, solved, solved, residual)
+
+
+class Form(Node, abc.ABC):
+    """One instance of a problem as solvers see it. Its unknown, the *point*, is a flat vector."""
+
+    @abc.abstractmethod
+    def starting_point(self, guess: Array | None) -> Array:
+        """A finite, admissible point, near `guess` if there is one. The guess may hold NaN."""
+
+    @abc.abstractmethod
+    def evaluate(self, point: Array) -> Any:
+        """What `Solution.f` reports: an array, a pytree or None."""
+
+    @abc.abstractmethod
+    def check(self, point: Array, tol: Array | None) -> Check:
+        """Judge a point. `tol` bounds the residual; None asks for the scale-aware default."""
+
+    @abc.abstractmethod
+    def tangent(self, point: Array, change: "Change", exists: Array) -> Array:
+        """How the solution `point` moves when the data move by `change`.
+
+        Linear in `change`, and itself differentiable. Zero, whatever the data, unless `exists`.
+        """
+
+    @abc.abstractmethod
+    def default_stages(self, warm: bool) -> tuple[Any, ...]:
+        """The solvers to try in turn; `warm` says whether the user gave a start."""
+
+    def is_valid(self) -> Array:
+        """False makes the status INVALID_INPUT."""
+        return all_finite(self)
+
+    def has_answer(self, status: Array) -> Array:
+        """Whether a solve that ended so found what the model asks for, and has a derivative."""
+        return status == Status.SOLVED
+
+    def blank_certificate(self) -> Array | None:
+        """Zeros in the shape of a proof of infeasibility, for forms that can have one."""
+        return None
+
+    def smooth_evaluate(self, point: Array) -> Any:
+        """`evaluate` as derivatives see it, for forms that must keep clear of infinite slopes."""
+        return self.evaluate(point)
+
+    def freeze_unless(self, exists: Array) -> Self:
+        """This form, guarded so that a failed instance's `evaluate` adds no NaN to a gradient."""
+        return differentiable_only_if(exists, self)
+
+
+class Change(NamedTuple):
+    """A perturbation of a form's data: a tangent for each leaf that moves, None for the rest."""
+
+    form: Form
+    leaves: list[Array | None]
+
+    def of(self, function: Callable[..., Any], *others: tuple[Any, Any]) -> Any:
+        """The change in `function(form, *values)`; `others` are (value, tangent) pairs.
+
+        Data that does not move costs nothing, and cannot add an infinite slope times zero.
+        """
+        leaves, structure = jax.tree.flatten(self.form)
+
+        def of_moving(moving: list[Array | None], *values: Any) -> Any:
+            data = [old if new is None else new for old, new in zip(leaves, moving, strict=True)]
+            return function(jax.tree.unflatten(structure, data), *values)
+
+        moving = [None if t is None else x for x, t in zip(leaves, self.leaves, strict=True)]
+        primals, tangents = zip((moving, self.leaves), *others, strict=True)
+        return jax.jvp(of_moving, primals, tangents)[1]
+
+
+def largest(values: Array) -> Array:
+    """The largest magnitude: zero if there are none, and infinite if any is NaN."""
+    return jnp.max(jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)), initial=0)

@@ -1,0 +1,113 @@
+"""The square box problem: `lower <= z <= upper` complementary to `f(z)`."""
+
+import abc
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._forms.base import Change, Check, Form, largest
+from jaxcp._linalg.least_norm import solve_submatrix
+
+
+class Box(Form):
+    """A box problem. `lower` is None where it is all zero, and `upper` where it is all infinite."""
+
+    lower: Array | None
+    upper: Array | None
+
+    @property
+    @abc.abstractmethod
+    def zeros(self) -> Array:
+        """Zeros in the shape and dtype of a point."""
+
+    @abc.abstractmethod
+    def jacobian(self, z: Array) -> Array:
+        """The dense Jacobian of f."""
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return (
+            self.zeros if self.lower is None else self.lower,
+            self.zeros + jnp.inf if self.upper is None else self.upper,
+        )
+
+    @property
+    def is_orthant(self) -> bool:
+        """Whether the bounds are known, before any value is seen, to be zero and infinity."""
+        return self.lower is None and self.upper is None
+
+    def has_valid_bounds(self) -> Array:
+        lower, upper = self.bounds
+        return ((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)).all()
+
+    def project(self, z: Array) -> Array:
+        z = jnp.maximum(z, 0 if self.lower is None else self.lower)
+        return z if self.upper is None else jnp.minimum(z, self.upper)
+
+    def starting_point(self, guess: Array | None) -> Array:
+        z = self.project(self.zeros if guess is None else finite_or_zero(guess))
+        return finite_or_zero(z)
+
+    def interior(self, z: Array) -> Array:
+        """`z` moved a little away from the bounds, where f may have a pole."""
+        lower, upper = self.bounds
+        margin = 0.01 * jnp.minimum(upper - lower, jnp.maximum(jnp.abs(z), 1))
+        inside = jnp.where(z <= lower, lower + margin, jnp.where(z >= upper, upper - margin, z))
+        return finite_or_zero(inside)
+
+    def is_free(self, z: Array) -> Array:
+        """Which unknowns lie strictly between their bounds. No threshold is needed, since a point
+        passes `check` only if each unknown is exactly on a bound or has a vanishing f."""
+        lower, upper = self.bounds
+        return (z > lower) & (z < upper)
+
+    def violation(self, z: Array, f: Array) -> Array:
+        """For each row, the part of f that complementarity forbids; infinite outside the box."""
+        lower, upper = self.bounds
+        forbidden = jnp.maximum(jnp.where(z > lower, f, 0), jnp.where(z < upper, -f, 0))
+        return jnp.where((z >= lower) & (z <= upper) & jnp.isfinite(f), forbidden, jnp.inf)
+
+    def natural_residual(self, z: Array, f: Array) -> Array:
+        """`z - clip(z - f, lower, upper)`, in a form that does not cancel."""
+        lower, upper = self.bounds
+        return jnp.minimum(jnp.maximum(f, z - upper), z - lower)
+
+    def snap(self, z: Array, f: Array, weight: Array | float = 1.0) -> Array:
+        """Put on its bound each unknown that is nearer to it than `weight * f` pushes."""
+        lower, upper = self.bounds
+        push = weight * f
+        return jnp.where(z - lower <= push, lower, jnp.where(z - upper >= push, upper, z))
+
+    def check_absolute(self, z: Array, f: Array, tol: Array) -> Check:
+        solved = (self.violation(z, f) <= tol).all()
+        return Check.of(f, largest(self.natural_residual(z, f)), solved)
+
+    def check_linearised(self, z: Array, f: Array, jacobian: Array, tol: Array | None) -> Check:
+        """`check`, for a solver that already has f and its Jacobian at z."""
+        return self.check(z, tol)
+
+    def solve_free(self, z: Array, free: Array, right: Array) -> Array:
+        """Solve with the Jacobian's block of free rows and columns; zero for the other unknowns."""
+        return solve_submatrix(self.jacobian(z), free, right)
+
+    def tangent(self, point: Array, change: Change, exists: Array) -> Array:
+        def f(form: Box, z: Array = point) -> Array:
+            return form.freeze_unless(exists).smooth_evaluate(z)
+
+        free = self.is_free(point) & exists
+        if self.is_orthant:
+            held, shift = self.zeros, change.of(f)
+        else:
+            lower, upper = self.bounds
+            # Where the bounds meet, the one that f presses on is the one that matters.
+            presses_up = lax.stop_gradient(self).evaluate(lax.stop_gradient(point)) < 0
+            at_upper = (point >= upper) & ((point > lower) | presses_up)
+            held = change.of(lambda form: jnp.where(at_upper, *form.bounds[::-1]))
+            held = jnp.where(exists & ~free, held, 0)
+            shift = change.of(f, (point, held))
+        moved = self.freeze_unless(exists).solve_free(point, free, jnp.where(free, -shift, 0))
+        return jnp.where(free, moved, held)
+
+
+def finite_or_zero(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)

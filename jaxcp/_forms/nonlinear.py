@@ -1,0 +1,99 @@
+"""The box problem for any differentiable `f`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._forms.base import Check, largest
+from jaxcp._forms.box import Box, finite_or_zero
+from jaxcp._function import Function
+from jaxcp._linalg.dense import matvec
+from jaxcp._pytree import all_finite
+from jaxcp._tolerance import epsilon, rounding_allowance, within_tolerance
+
+
+class NonlinearBox(Box):
+    """`origin` is the user's start, which also tells the tolerance the problem's units."""
+
+    function: Function
+    origin: Array
+
+    def __init__(
+        self, function: Function, lower: Array | None, upper: Array | None, origin: Array
+    ) -> None:
+        self._assign(function=function, lower=lower, upper=upper, origin=origin)
+
+    @property
+    def zeros(self) -> Array:
+        return jnp.zeros(self.origin.shape, self.origin.dtype)
+
+    def evaluate(self, point: Array) -> Array:
+        return self.function(point)
+
+    def smooth_evaluate(self, point: Array) -> Array:
+        """f a hair inside the bounds, where a root's infinite slope cannot turn into NaN."""
+        lower, upper = lax.stop_gradient(self.bounds)
+        z = lax.stop_gradient(point)
+        hair = epsilon(z.dtype) * jnp.abs(z) + float(jnp.finfo(z.dtype).tiny) ** 0.5
+        inward = jnp.where(z <= lower, hair, 0) - jnp.where(z >= upper, hair, 0)
+        return self.function(point + jnp.where(upper - lower > hair, inward, 0))
+
+    def jacobian(self, z: Array) -> Array:
+        return jax.jacfwd(self.smooth_evaluate)(z)
+
+    def starting_point(self, guess: Array | None) -> Array:
+        z = super().starting_point(self.origin)
+        return jnp.where(all_finite(self.evaluate(z)), z, self.interior(z))
+
+    def is_valid(self) -> Array:
+        # An infinite parameter, such as a capacity, is fine so long as f stays finite.
+        usable = all_finite(self.evaluate(self.starting_point(None)))
+        return self.has_valid_bounds() & (usable | all_finite(self.function))
+
+    def default_stages(self, warm: bool) -> tuple[Any, ...]:
+        from jaxcp._solvers.default import nonlinear_stages
+
+        return nonlinear_stages(self)
+
+    def check(self, point: Array, tol: Array | None) -> Check:
+        return self.check_linearised(point, self.evaluate(point), self.jacobian(point), tol)
+
+    def check_linearised(self, z: Array, f: Array, jacobian: Array, tol: Array | None) -> Check:
+        if tol is not None:
+            return self.check_absolute(z, f, tol)
+        jacobian = finite_or_zero(jacobian)
+        free, magnitudes = self.is_free(z), jnp.abs(jacobian)
+        return self.check_sums(
+            z,
+            f,
+            constant=f - matvec(jacobian, jnp.where(free, z, 0)),
+            terms=matvec(magnitudes, jnp.where(free, jnp.abs(z), 0)),
+            coupling=matvec(magnitudes, free.astype(z.dtype)),
+        )
+
+    def check_sums(
+        self, z: Array, f: Array, *, constant: Array, terms: Array, coupling: Array
+    ) -> Check:
+        """The default tolerance, applied to the affine model of f in the free unknowns x.
+
+        With J the Jacobian in those, `constant` is `f - Jx`, `terms` is `|J||x|` and `coupling` is
+        the row sums of `|J|`.
+        """
+        free, violation = self.is_free(z), self.violation(z, f)
+        start = Box.starting_point(self, self.origin)
+        # A diverging z inflates the affine model, and so does a pole. Values of f do not.
+        samples = jax.vmap(self.evaluate)(jnp.stack([start, self.project(z / 2)]))
+        data = jnp.maximum(largest(finite_or_zero(samples)), jnp.minimum(largest(constant), 1))
+        # Far out, an f that only tends to zero underflows to it, along with its slope.
+        faint = float(jnp.finfo(z.dtype).tiny) / epsilon(z.dtype)
+        faded = free & (coupling < faint) & (jnp.abs(z) > 2 * jnp.abs(start) + 10)
+        strict = within_tolerance(violation, terms, data)
+        # Cancellation inside f is invisible, so a root near zero needs an absolute margin.
+        unit = jnp.minimum(1, jnp.maximum(largest(z), largest(start)))
+        noise = rounding_allowance(constant, coupling * largest(jnp.where(free, z, 0)))
+        noise += 8 * epsilon(z.dtype) * unit * coupling
+        lenient = within_tolerance(violation, terms, data, noise)
+        check = Check.of(f, largest(self.natural_residual(z, f)), (lenient & ~faded).all())
+        return check._replace(settled=check.solved & strict.all())

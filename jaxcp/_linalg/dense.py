@@ -1,0 +1,94 @@
+"""Dense products and factorisations. Small ones avoid LAPACK, so they can join a native kernel."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+SMALL = 32
+"""Up to this order, a call to LAPACK costs more than the elimination it performs."""
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """The product at full precision, which GPUs do not give by default."""
+    return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    return matvec(left, right)
+
+
+def entry(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array[index]` along an axis, without the cost of wrapping negative indices."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def first_index(mask: Array) -> Array:
+    """The position of the first True, or the last position if there is none."""
+    positions = jnp.arange(len(mask), dtype=jnp.int32)
+    return jnp.min(jnp.where(mask, positions, len(mask) - 1))
+
+
+def argmax(values: Array) -> Array:
+    """As `jnp.argmax`, from two plain reductions, which compile and run faster."""
+    return first_index(values == values.max())
+
+
+def exchange(tableau: Array, row: Array, column: Array) -> Array:
+    """Given `y = tableau @ x`, the tableau after `y[row]` and `x[column]` swap roles."""
+    in_row = jnp.arange(tableau.shape[0], dtype=jnp.int32) == row
+    in_column = jnp.arange(tableau.shape[1], dtype=jnp.int32) == column
+    old_row, old_column = entry(tableau, row), entry(tableau, column, 1)
+    new_row = jnp.where(in_column, 1, -old_row) / entry(old_row, column)
+    # The barrier keeps the gathers out of the loop over the whole tableau.
+    old_column, new_row = lax.optimization_barrier((old_column, new_row))
+    updated = jnp.where(in_column[None, :], 0, tableau) + old_column[:, None] * new_row[None, :]
+    return jnp.where(in_row[:, None], new_row[None, :], updated)
+
+
+class Factors(NamedTuple):
+    """Gaussian elimination with row pivoting. A singular matrix gives infinite or NaN solutions."""
+
+    packed: Array
+    """The LU factors, or for a small matrix its inverse with the columns permuted."""
+    order: Array
+    pivots: Array
+
+    def solve(self, right: Array) -> Array:
+        """The solution for a vector, or for each column of a matrix."""
+        right = right.at[self.order].get(mode="promise_in_bounds")
+        if len(self.order) <= SMALL:
+            return matmul(self.packed, right)
+        columns = right.reshape(len(right), -1)
+        columns = lax.linalg.triangular_solve(
+            self.packed, columns, left_side=True, lower=True, unit_diagonal=True
+        )
+        columns = lax.linalg.triangular_solve(self.packed, columns, left_side=True)
+        return columns.reshape(right.shape)
+
+
+def factor(matrix: Array) -> Factors:
+    n = len(matrix)
+    if n > SMALL:
+        packed, _, order = lax.linalg.lu(matrix)
+        return Factors(packed, order, jnp.diagonal(packed))
+    positions = jnp.arange(n, dtype=jnp.int32)
+
+    def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        tableau, unused, order, pivots = state
+        column = entry(tableau, k, 1)
+        row = argmax(jnp.where(unused, jnp.abs(column), -1))
+        return (
+            exchange(tableau, row, k),
+            unused & (positions != row),
+            jnp.where(positions == k, row, order),
+            jnp.where(positions == k, entry(column, row), pivots),
+        )
+
+    start = matrix, jnp.ones(n, bool), positions, jnp.zeros(n, matrix.dtype)
+    tableau, _, order, pivots = lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, start)
+    return Factors(tableau.at[order].get(mode="promise_in_bounds"), order, pivots)
+
+
+def diagonal_matrix(values: Array) -> Array:
+    return jnp.where(jnp.eye(len(values), dtype=bool), values[:, None], 0)

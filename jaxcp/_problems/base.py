@@ -1,0 +1,55 @@
+"""What `solve` needs from a problem class."""
+
+import abc
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxcp._forms.base import Form
+from jaxcp._pytree import Node
+from jaxcp._solvers.base import Attempt, Solver
+
+
+class Report(NamedTuple):
+    """An attempt in the user's terms: the fields of `Solution` that depend on the model."""
+
+    z: Any
+    f: Any = None
+    multipliers: Any = None
+
+
+class BatchAxis(NamedTuple):
+    """The arguments with which `jax.vmap` takes the first leading axis off a problem."""
+
+    problem: "Problem"
+    z0: Any
+    in_axes: tuple[Any, Any]
+
+
+class Problem(Node, abc.ABC):
+    """The base of the problem classes: immutable pytrees that `solve` takes."""
+
+    @abc.abstractmethod
+    def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
+        """The form of one instance, and `z0` as a point of it. Raises if `z0` is misshapen."""
+
+    def _report(self, attempt: Attempt, z0: Any) -> Report:
+        return Report(attempt.point, attempt.f)
+
+    def _batch_axis(self, z0: Any) -> BatchAxis | None:
+        """None for a single instance."""
+        return None
+
+    def _advice(self) -> dict[int, str]:
+        """What `Solution.explain` should say for this model, where it differs from the usual."""
+        return {}
+
+    def __repr__(self) -> str:
+        def brief(value: Any) -> str:
+            if hasattr(value, "shape") and hasattr(value, "dtype"):
+                return f"{value.dtype}{list(value.shape)}"
+            return getattr(value, "__name__", type(value).__name__)
+
+        given = {name.lstrip("_"): value for name, value in vars(self).items() if value is not None}
+        fields = ", ".join(f"{name}={brief(value)}" for name, value in given.items())
+        return f"{type(self).__name__}({fields})"

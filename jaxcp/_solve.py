@@ -1,0 +1,112 @@
+"""`solve`: from a problem to its form, through the stages, and back to the user's terms."""
+
+import inspect
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcp._forms.base import Form
+from jaxcp._implicit import solve_task
+from jaxcp._inputs import as_array, shape_error
+from jaxcp._problems.base import Problem
+from jaxcp._solution import Solution
+from jaxcp._solvers.base import Solver
+from jaxcp._stages import Plan, Task
+
+
+def solve(
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    z0: Any = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    grad_smoothing: ArrayLike = 0.0,
+    history: bool = False,
+) -> Solution:
+    """Solve a complementarity problem. Works under `jit`, `vmap`, `grad` and their compositions.
+
+    Bad values never raise: they set the instance's `status`. Wrong shapes and types raise at once.
+
+    Args:
+        problem: An `LCP`, an `MCP` or one of the other models.
+        solver: A named method. None tries a fast one, then stronger ones where that failed.
+        z0: A start in the form of `Solution.z`. A bad one costs time, never correctness.
+        tol: An absolute bound on the residual. None follows the dtype and the data's scale.
+        max_steps: A cap on the steps of all methods together. None lets each set its own.
+        grad_smoothing: Leaves `z` exact, but takes its derivative at the nearby point where each
+            complementary product has this value, so that inactive constraints pass a gradient.
+        history: Whether to record the residual after each step.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a jaxcp problem such as LCP(M, q), but got {type(problem).__name__}"
+        )
+    if solver is not None and not isinstance(solver, Solver):
+        got = f"the class {solver.__name__}" if isinstance(solver, type) else repr(solver)
+        raise TypeError(f"solver must be None or an instance such as Lemke(), but got {got}")
+    if max_steps is not None:
+        if not isinstance(max_steps, numbers.Integral) or isinstance(max_steps, bool):
+            raise TypeError(f"max_steps must be a Python integer, but got {max_steps!r}")
+        if max_steps < 0:
+            raise ValueError(f"max_steps must not be negative, but is {max_steps}")
+        max_steps = min(int(max_steps), np.iinfo(np.int32).max - 1)
+    tolerance = None if tol is None else _nonnegative_scalar("tol", tol)
+
+    def solve_batch(problem: Problem, z0: Any) -> Solution:
+        axis = problem._batch_axis(z0)
+        if axis is not None:
+            return jax.vmap(solve_batch, axis.in_axes)(axis.problem, axis.z0)
+        form, guess = problem._reduce(z0, solver)
+        plan = Plan(_stages(problem, form, solver, z0 is not None), max_steps, bool(history))
+        attempt = solve_task(plan, Task(form, guess, tolerance))
+        report = problem._report(attempt, z0)
+        return Solution(
+            z=report.z,
+            status=attempt.status,
+            residual=attempt.residual,
+            steps=attempt.steps,
+            f=report.f,
+            multipliers=report.multipliers,
+            certificate=attempt.certificate,
+            history=attempt.history,
+            _advice=tuple(problem._advice().items()),
+        )
+
+    return solve_batch(problem, z0)
+
+
+def _nonnegative_scalar(name: str, value: Any) -> Array:
+    array = as_array(name, value)
+    if array.ndim:
+        raise shape_error(name, array.shape, "a scalar")
+    if isinstance(array, np.ndarray) and not 0 <= array < np.inf:
+        raise ValueError(f"{name} must be finite and not negative, but is {value}")
+    return jnp.asarray(array, float)
+
+
+def _stages(problem: Problem, form: Form, solver: Solver | None, warm: bool) -> tuple[Solver, ...]:
+    if solver is None:
+        return form.default_stages(warm)
+    if isinstance(form, solver._accepts):
+        return (solver,)
+    able = sorted({kind.__name__ for kind in _named(Solver) if isinstance(form, kind._accepts)})
+    raise TypeError(
+        f"{type(solver).__name__} cannot solve this {type(problem).__name__}. Use "
+        + ", ".join([*able, "or the default (solver=None)" if able else "the default"])
+    )
+
+
+def _named(base: Any) -> Iterator[type[Solver]]:
+    """The solver classes that users can name."""
+    import jaxcp
+
+    for kind in vars(jaxcp).values():
+        if isinstance(kind, type) and issubclass(kind, base) and not inspect.isabstract(kind):
+            yield kind

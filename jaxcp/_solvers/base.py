@@ -1,0 +1,163 @@
+"""The interface of a solver, and the one loop that iterative methods share."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._forms.base import Check, Form
+from jaxcp._pytree import all_finite, select
+from jaxcp._status import RUNNING, Status
+
+
+class Limits(NamedTuple):
+    tol: Array | None
+    max_steps: Array
+    history: Array | None
+    """NaNs, as many as there are residuals to record; None if no history is wanted."""
+
+
+class Attempt(NamedTuple):
+    """What one solver, or several in turn, made of one instance."""
+
+    point: Array
+    f: Any
+    status: Array
+    residual: Array
+    merit: Array
+    steps: Array
+    history: Array | None
+    certificate: Array | None
+
+
+class Solver(abc.ABC):
+    """A method and its settings. Subclasses are frozen dataclasses, and static under `jit`."""
+
+    _accepts: ClassVar[tuple[type[Form], ...]]
+    """The forms that this method can solve."""
+    _resumes: ClassVar[bool] = False
+    """As a later stage, start from the best point so far and not from the user's start."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_static(cls)
+
+    @abc.abstractmethod
+    def _run(self, form: Any, start: Array, limits: Limits) -> Attempt:
+        """Solve one instance. SOLVED must come from `form.check`."""
+
+    @abc.abstractmethod
+    def _step_cap(self, form: Any) -> int:
+        """The number of steps allowed when the user sets none. It may look at shapes only."""
+
+    def _lanes(self, form: Any) -> int:
+        """How many instances of a batch a CPU should take together."""
+        return 1
+
+    def _is_native(self, form: Any) -> bool:
+        """Whether `_run` may be compiled as one CPU kernel; see `jaxcp._native`."""
+        return False
+
+
+class IterativeSolver(Solver):
+    """A method given by `_init` and `_step`.
+
+    Its state is a pytree with a field `point`, and a field `halt` that is RUNNING until the method
+    gives up with another status. The loop decides success, keeps the best point and counts steps.
+    """
+
+    def _setup(self, form: Any, start: Array) -> Any:
+        """What the steps read and never change, such as a scaling or a factorisation."""
+        return form
+
+    @abc.abstractmethod
+    def _init(self, setup: Any, start: Array) -> Any: ...
+
+    @abc.abstractmethod
+    def _step(self, setup: Any, state: Any) -> Any: ...
+
+    def _observe(self, form: Any, setup: Any, state: Any, tol: Array | None) -> tuple[Array, Check]:
+        """The state's candidate answer, and the form's verdict on it."""
+        return state.point, form.check(state.point, tol)
+
+    def _is_worth_checking(self, state: Any) -> Array | bool:
+        """Lets a method with cheap steps skip the check on most of them."""
+        return True
+
+    def _run(self, form: Any, start: Array, limits: Limits) -> Attempt:
+        setup = self._setup(form, start)
+
+        def judge(loop: _Loop) -> _Loop:
+            point, check = self._observe(form, setup, loop.state, limits.tol)
+            best = loop.check
+            better = all_finite(point) & jnp.where(
+                check.solved == best.solved, check.merit < best.merit, check.solved
+            )
+            # A point that passes only just is refined for as long as that pays.
+            finished = check.settled | (best.solved & ~(check.merit < best.merit / 2))
+            point, best = select(better | check.settled, (point, check), (loop.point, best))
+            history = record(loop.history, loop.steps, check.residual)
+            return _Loop(loop.state, point, best, finished, loop.steps, history)
+
+        def advance(loop: _Loop) -> _Loop:
+            loop = loop._replace(state=self._step(setup, loop.state), steps=loop.steps + 1)
+            worth = self._is_worth_checking(loop.state)
+            if worth is True or limits.history is not None:
+                return judge(loop)
+            return lax.cond(worth | ~is_running(loop), judge, lambda loop: loop, loop)
+
+        def is_running(loop: _Loop) -> Array:
+            going = (loop.state.halt == RUNNING) & (loop.steps < limits.max_steps)
+            return valid & going & ~loop.finished
+
+        valid, check, steps = form.is_valid(), form.check(start, limits.tol), jnp.int32(0)
+        history = record(limits.history, steps, check.residual)
+        loop = _Loop(self._init(setup, start), start, check, check.settled, steps, history)
+        loop = lax.while_loop(is_running, advance, loop)
+        halt = jnp.where(loop.state.halt == RUNNING, Status.MAX_STEPS, loop.state.halt)
+        return conclude(form, loop.point, loop.check, valid, halt, loop.steps, loop.history)
+
+
+class _Loop(NamedTuple):
+    state: Any
+    point: Array
+    check: Check
+    finished: Array
+    steps: Array
+    history: Array | None
+
+
+def halt_if(condition: Array | bool, status: Status = Status.STALLED) -> Array:
+    """The value for a state's `halt` field."""
+    return jnp.where(condition, jnp.int32(status), jnp.int32(RUNNING))
+
+
+def record(history: Array | None, step: Array, residual: Array) -> Array | None:
+    if history is None:
+        return None
+    return jnp.where(jnp.arange(len(history), dtype=jnp.int32) == step, residual, history)
+
+
+def conclude(
+    form: Form,
+    point: Array,
+    check: Check,
+    valid: Array,
+    halt: Array,
+    steps: Array,
+    history: Array | None,
+) -> Attempt:
+    """The attempt that ends at `point`; `halt` is its status if the check failed."""
+    status = jnp.where(valid, jnp.where(check.solved, Status.SOLVED, halt), Status.INVALID_INPUT)
+    return Attempt(
+        point,
+        check.f,
+        status.astype(jnp.int32),
+        check.residual,
+        check.merit,
+        steps,
+        history,
+        form.blank_certificate(),
+    )

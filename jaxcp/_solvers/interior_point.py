@@ -1,0 +1,97 @@
+"""A regularised primal-dual interior-point method."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._forms.affine import AffineBox, Balanced
+from jaxcp._forms.base import largest
+from jaxcp._forms.box import Box
+from jaxcp._linalg.dense import SMALL, diagonal_matrix, factor
+from jaxcp._solvers.balanced import BalancedSolver
+from jaxcp._solvers.base import halt_if
+from jaxcp._solvers.progress import Progress
+from jaxcp._tolerance import epsilon
+
+_START = 10.0
+_PATIENCE = 12
+
+
+class _State(NamedTuple):
+    point: Array
+    z: Array
+    gaps: Array
+    """Shape (2, n): distances to the lower and upper bounds, kept apart from z for precision."""
+    forces: Array
+    """Their multipliers; zero where there is no bound."""
+    progress: Progress
+    halt: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class InteriorPoint(BalancedSolver):
+    """Follow the central path with Mehrotra's predictor and corrector, from an infeasible start.
+
+    It converges for monotone problems (`M + M'` positive semidefinite), singular and degenerate
+    ones included, in a few dozen factorisations whatever their size. It ignores `z0`, unless that
+    already solves the problem.
+    """
+
+    def _step_cap(self, form: AffineBox) -> int:
+        return 150
+
+    def _is_native(self, form: AffineBox) -> bool:
+        return form.q.shape[0] <= SMALL
+
+    def _init(self, setup: Balanced, start: Array) -> _State:
+        lower, upper = setup.form.bounds
+        margin = jnp.minimum(_START, (upper - lower) / 2)
+        z = jnp.clip(0, lower + margin, upper - margin)
+        bounded = _is_bounded(setup.form)
+        gaps = jnp.where(bounded, jnp.maximum(jnp.stack([z - lower, upper - z]), margin[None]), 1)
+        forces = jnp.where(bounded, _START**2 / jnp.maximum(gaps, _START), 0)
+        unknown = Progress.start(jnp.array(jnp.inf, z.dtype))
+        return _State(z, z, gaps, forces, unknown, halt_if(False))
+
+    def _step(self, setup: Balanced, state: _State) -> _State:
+        form, (_, z, gaps, forces, progress, _) = setup.form, state
+        lower, upper = form.bounds
+        bounded, moving, eps = _is_bounded(form), lower < upper, epsilon(z.dtype)
+        pairs = jnp.maximum(bounded.sum(dtype=z.dtype), 1)
+        imbalance = jnp.where(moving, form.evaluate(z) - forces[0] + forces[1], 0)
+        duality = (gaps * forces).sum() / pairs
+        stiffness = (forces / gaps).sum(axis=0) + eps**0.8
+        # Dividing by the stiffness keeps the rows comparable, which row pivoting relies on.
+        weight = jnp.where(moving, 1 / (1 + stiffness), 0)
+        diagonal = diagonal_matrix(jnp.where(moving, weight * stiffness, 1))
+        factors = factor(weight[:, None] * form.M + diagonal)
+
+        def direction(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
+            """The step that aims the products at `target`, and from it the next target."""
+            pull = jnp.where(bounded, last[-1] / gaps - forces, 0)
+            dz = jnp.where(moving, factors.solve(weight * (pull[0] - pull[1] - imbalance)), 0)
+            dgaps = jnp.where(bounded, jnp.stack([dz, -dz]), 0)
+            dforces = pull - forces / gaps * dgaps
+            shrink = jnp.where(bounded, jnp.maximum(-dgaps / gaps, -dforces / forces), 0)
+            length = 1 / jnp.maximum(shrink.max() / 0.995, 1)
+            reached = ((gaps + length * dgaps) * (forces + length * dforces)).sum() / pairs
+            centring = jnp.where(duality > 0, jnp.minimum(reached / duality, 1) ** 3, 0)
+            return length, dz, dgaps, dforces, centring * duality - length * dgaps * dforces
+
+        blank = jnp.zeros_like(gaps)
+        length, dz, dgaps, dforces, _ = lax.fori_loop(
+            0, 2, direction, (jnp.zeros_like(duality), form.zeros, blank, blank, blank)
+        )
+        z, gaps, forces = z + length * dz, gaps + length * dgaps, forces + length * dforces
+        active = bounded & (gaps < forces)
+        point = form.project(jnp.where(active[0], lower, jnp.where(active[1], upper, z)))
+        progress = progress.update(jnp.maximum(jnp.sqrt(duality), largest(imbalance)))
+        halt = halt_if((progress.idle >= _PATIENCE) | ~(largest(z) < 1 / eps))
+        return _State(point, z, gaps, forces, progress, halt)
+
+
+def _is_bounded(form: Box) -> Array:
+    lower, upper = form.bounds
+    return jnp.isfinite(jnp.stack([lower, upper])) & (lower < upper)[None]

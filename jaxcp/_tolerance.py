@@ -1,0 +1,49 @@
+"""The default tolerance, which follows the dtype and the scale of the data.
+
+A condition such as `(Mz + q)_i = 0` is met when its violation is small beside the *terms* that were
+summed to evaluate it, `(|M||z| + |q|)_i`. No change of units, of a row or of an unknown, alters
+that ratio. A diverging `z` inflates the terms, so the violation and the rounding error of the sum
+must also be small beside the *data*: the part of the terms that does not grow with `z`.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def epsilon(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def relative_tolerance(dtype: Any) -> float:
+    """The violation allowed per unit of a row's terms."""
+    return 3e-11 if jnp.finfo(dtype).bits == 64 else 2e-5
+
+
+def data_tolerance(dtype: Any) -> float:
+    """The violation allowed per unit of the problem's data, however large the terms."""
+    return 1e-7 if jnp.finfo(dtype).bits == 64 else 2e-3
+
+
+def within_tolerance(
+    violation: Array, terms: Array, data: Array, allowance: Array | float = 0.0
+) -> Array:
+    """Whether each row passes. `allowance` is an absolute margin for known rounding noise."""
+    dtype = violation.dtype
+    small = violation <= relative_tolerance(dtype) * terms + allowance
+    # A row that holds with room to spare is in no doubt, but its terms still reveal divergence.
+    trusted = violation + epsilon(dtype) * terms <= data_tolerance(dtype) * data
+    return small & trusted & jnp.isfinite(terms)
+
+
+def rounding_allowance(constant: Array, reach: Array) -> Array:
+    """The noise that rounding in the unknowns leaves in each row.
+
+    `reach` is the row's sum of coefficients over the computed unknowns, times the largest of
+    those. A row with no constant term may consist of nothing but such noise. Other rows have a
+    scale of their own, and get the margin of float64 at most.
+    """
+    size = jnp.abs(constant)
+    homogeneous = size <= 1e-12 * jnp.max(size, initial=0)
+    return 32 * reach * jnp.where(homogeneous, epsilon(reach.dtype), epsilon(jnp.float64))
