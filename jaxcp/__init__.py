@@ -1,5 +1,8 @@
 """Batched, differentiable solvers for complementarity problems."""
 
+from jaxcp._exports_models import *  # noqa: F403
+from jaxcp._exports_sparse import *  # noqa: F403
+from jaxcp._exports_sweep import *  # noqa: F403
 from jaxcp._ncp import fischer_burmeister, minimum
 from jaxcp._problems.base import Problem
 from jaxcp._problems.lcp import LCP

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
 
 from jaxcp._pytree import is_concrete
 
@@ -46,7 +45,7 @@ def _host_array(name: str, value: Any) -> np.ndarray:
     if value is None or isinstance(value, str | bytes | dict | set) or callable(value):
         raise TypeError(expected)
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     try:
         array = np.asarray(value)
         if array.dtype == object and hasattr(value, "to_numpy"):  # pandas's nullable columns
@@ -98,7 +97,7 @@ def cast(array: AnyArray, dtype: Any) -> AnyArray:
         return array.astype(dtype)
 
 
-def on_device(array: AnyArray) -> Array:
+def on_device(array: AnyArray) -> AnyArray:
     return array if array is None or isinstance(array, jax.Array) else jnp.asarray(array)
 
 

@@ -16,7 +16,11 @@ Result = TypeVar("Result")
 
 
 def native(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`function` as one CPU kernel. It must not sort, scatter or call LAPACK or the host."""
+    """`function` as one CPU kernel.
+
+    It may hold loops, branches, slices, elementwise arithmetic and small reductions. XLA sends
+    sorts, scatters, matrix products and large reductions to libraries, which a kernel cannot call.
+    """
     compiled = jax.jit(function)
 
     def marked(*arguments: Any) -> Result:

@@ -55,7 +55,7 @@ def box_fischer_burmeister(z: Array, f: Array, lower: Array, upper: Array) -> Ar
 
 
 def _broadcast(**named: ArrayLike) -> list[Array]:
-    return jnp.broadcast_arrays(*map(jnp.asarray, floating_arrays(**named).values()))
+    return list(jnp.broadcast_arrays(*map(jnp.asarray, floating_arrays(**named).values())))
 
 
 @jax.custom_jvp
@@ -65,8 +65,8 @@ def _minimum(a: Array, b: Array) -> Array:
 
 @_minimum.defjvp
 def _minimum_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    a, b = primals
-    return _minimum(a, b), jnp.where(a <= b, *tangents)
+    (a, b), (da, db) = primals, tangents
+    return _minimum(a, b), jnp.where(a <= b, da, db)
 
 
 def _power(x: Array, exponent: float) -> Array:

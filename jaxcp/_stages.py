@@ -1,7 +1,7 @@
 """Run solvers in turn over a stack, each on only the instances that the earlier ones left."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcp._forms.base import Form
-from jaxcp._native import native_on_cpu
-from jaxcp._pytree import is_concrete, select
+from jaxcp._pytree import is_concrete
 from jaxcp._solvers.base import Attempt, Limits, Solver
 from jaxcp._stack import Stack, map_instances, revise_instances
 from jaxcp._status import Status
@@ -71,42 +70,27 @@ def _is_final(form: Form, status: Array) -> Array:
     return form.has_answer(status) | proven
 
 
-def _limits(plan: Plan, stage: Solver, task: Task, dtype: Any, used: Array | int) -> Limits:
-    if plan.max_steps is None:
-        allowed: Array | int = stage._step_cap(task.form)
-        length = min(sum(s._step_cap(task.form) for s in plan.stages), _LONGEST_DEFAULT_HISTORY)
-    else:
-        allowed, length = plan.max_steps - used, plan.max_steps
-    history = jnp.full(length + 1, jnp.nan, dtype) if plan.history else None
-    tol = None if task.tol is None else task.tol.astype(dtype)
-    return Limits(tol, jnp.asarray(allowed, jnp.int32), history)
-
-
 # These two are jitted so that each shape is traced once, however often it is batched.
 @partial(jax.jit, static_argnums=0)
 def _begin(plan: Plan, task: Task) -> Attempt:
-    stage, start = plan.stages[0], task.form.starting_point(task.guess)
-    return stage._run(task.form, start, _limits(plan, stage, task, start.dtype, 0))
+    form, stage = task.form, plan.stages[0]
+    start = form.starting_point(task.guess)
+    cap = length = plan.max_steps
+    if cap is None or length is None:
+        cap = stage._step_cap(form)
+        length = min(sum(each._step_cap(form) for each in plan.stages), _LONGEST_DEFAULT_HISTORY)
+    history = jnp.full(length + 1, jnp.nan, start.dtype) if plan.history else None
+    return stage._run(form, start, Limits(_tolerance(task, start), jnp.int32(cap), history), None)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _retry(plan: Plan, stage: Solver, task: Task, before: Attempt) -> Attempt:
-    def run(task: Task, before: Attempt) -> Attempt:
-        start = before.point if stage._resumes else task.form.starting_point(task.guess)
-        limits = _limits(plan, stage, task, start.dtype, before.steps)
-        return _merge(plan, task.form, before, stage._run(task.form, start, limits))
+    form = task.form
+    start = before.point if stage._resumes else form.starting_point(task.guess)
+    cap = before.steps + stage._step_cap(form) if plan.max_steps is None else plan.max_steps
+    limits = Limits(_tolerance(task, start), jnp.asarray(cap, jnp.int32), before.history)
+    return stage._run(form, start, limits, before)
 
-    return (native_on_cpu(run) if stage._is_native(task.form) else run)(task, before)
 
-
-def _merge(plan: Plan, form: Form, before: Attempt, after: Attempt) -> Attempt:
-    """The better of two attempts, with the steps and history of both."""
-    final = _is_final(form, after.status)
-    merged = select(final | (after.merit <= before.merit), after, before)
-    steps, status, history = before.steps + after.steps, merged.status, before.history
-    if plan.max_steps is not None:
-        status = jnp.where(~final & (steps >= plan.max_steps), Status.MAX_STEPS, status)
-    if history is not None and after.history is not None:
-        offset = jnp.arange(len(history), dtype=jnp.int32) - before.steps
-        history = jnp.where(offset > 0, after.history[jnp.maximum(offset, 0)], history)
-    return merged._replace(steps=steps, status=status, history=history)
+def _tolerance(task: Task, point: Array) -> Array | None:
+    return None if task.tol is None else task.tol.astype(point.dtype)

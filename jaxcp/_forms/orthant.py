@@ -18,14 +18,14 @@ class Orthant(Node):
 
     A: Array
     b: Array
-    covered: Array
-    """False for rows that hold from the start, which a covering vector must leave alone."""
+    covering: Array
+    """Ones, but zero for rows that hold from the start and must go on holding."""
     box: AffineBox
 
     def __init__(self, box: AffineBox) -> None:
         self._assign(box=box)
         if box.is_orthant:
-            self._assign(A=box.M, b=box.q, covered=jnp.ones(box.q.shape, bool))
+            self._assign(A=box.M, b=box.q, covering=jnp.ones_like(box.q))
             return
         anchor, sign, boxed, free = self._roles()
         M, f, (lower, upper) = box.M, box.evaluate(anchor), box.bounds
@@ -37,7 +37,7 @@ class Orthant(Node):
             ]
         )
         b = jnp.concatenate([sign * f, jnp.where(boxed, upper - lower, jnp.where(free, -f, 1))])
-        self._assign(A=A, b=b, covered=jnp.concatenate([jnp.ones_like(free), free]))
+        self._assign(A=A, b=b, covering=jnp.concatenate([jnp.ones_like(f), -split]))
 
     def _roles(self) -> tuple[Array, Array, Array, Array]:
         """For each unknown: where x = 0 puts it, which way x moves it, and its kind of bounds."""
@@ -48,6 +48,14 @@ class Orthant(Node):
         anchor = jnp.where(has_lower, lower, jnp.where(has_upper, upper, 0))
         sign = jnp.where(has_upper & ~has_lower, -1, jnp.ones_like(lower))
         return anchor, sign, has_lower & has_upper, ~has_lower & ~has_upper
+
+    def box_multipliers(self, y: Array) -> Array:
+        """Weights on the rows of `Ax + b`, as weights on the rows of the box problem."""
+        if self.box.is_orthant:
+            return y
+        _, sign, boxed, free = self._roles()
+        first, second = jnp.split(y, 2)
+        return jnp.where(boxed, 0, sign * first - jnp.where(free, second, 0))
 
     def box_point(self, x: Array) -> Array:
         if self.box.is_orthant:

@@ -1,4 +1,4 @@
-"""Differentiable, batch-aware solves that return the least-norm answer if the matrix is singular."""
+"""Differentiable, batch-aware solves that give the least-norm answer for a singular matrix."""
 
 from functools import partial
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._linalg.dense import SMALL, diagonal_matrix, factor, matmul, matvec
+from jaxcp._linalg.dense import diagonal_matrix, factor, matmul, matvec
 from jaxcp._linalg.scaling import equilibrate
 from jaxcp._pytree import is_concrete
 from jaxcp._stack import Stack, map_instances, on_stacks, revise_instances
@@ -61,7 +61,7 @@ def _eliminate_all(transpose: bool, systems: Stack) -> tuple[Array, Array]:
         sound = jnp.abs(factors.pivots) > float(jnp.finfo(block.dtype).eps) ** 0.5 * sizes
         return factors.solve(jnp.where(chosen[:, None], right, 0)), ~sound.all()
 
-    return map_instances(eliminate, systems, is_native=systems.tree[0].shape[-1] <= SMALL)
+    return map_instances(eliminate, systems)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -71,7 +71,8 @@ class MCP(BoundedProblem):
 
         def flat_f(z: Array, data: dict[str, Any]) -> Array:
             args = [data.get(f"args[{i}]", leaf) for i, leaf in enumerate(leaves)]
-            return layout.flatten_result(self.f(layout.restore(z), *structure.unflatten(args)))
+            value = self.f(layout.restore(z), *jax.tree.unflatten(structure, args))
+            return layout.flatten_result(value)
 
         data = {name: on_device(arrays.get(name, value)) for name, value in data.items()}
         function = Function(flat_f, origin, data)
@@ -91,6 +92,8 @@ class MCP(BoundedProblem):
 
 class _Layout:
     """How a pytree of unknowns maps to one flat vector."""
+
+    structure: Any
 
     def __init__(self, tree: Any) -> None:
         self.leaves, self.structure = jax.tree.flatten(tree, is_leaf=_is_numbers)
@@ -145,6 +148,7 @@ class _Layout:
         try:
             return self.structure.flatten_up_to(bound)
         except ValueError:
+            prefix: Any
             given, prefix = jax.tree.flatten(bound, is_leaf=_is_numbers)
             groups = prefix.flatten_up_to(self.structure.unflatten(range(len(self.leaves))))
             return [

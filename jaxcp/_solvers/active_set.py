@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxcp._forms.affine import AffineBox, Balanced
 from jaxcp._forms.base import largest
-from jaxcp._linalg.dense import SMALL, diagonal_matrix, factor
+from jaxcp._linalg.dense import diagonal_matrix, factor
 from jaxcp._solvers.balanced import BalancedSolver
 from jaxcp._solvers.base import halt_if
 from jaxcp._solvers.progress import Progress
@@ -38,9 +38,6 @@ class ActiveSet(BalancedSolver):
 
     def _step_cap(self, form: AffineBox) -> int:
         return 50
-
-    def _is_native(self, form: AffineBox) -> bool:
-        return form.q.shape[0] <= SMALL
 
     def _init(self, setup: Balanced, start: Array) -> _State:
         z = start / setup.columns

@@ -15,6 +15,7 @@ from jaxcp._status import RUNNING, Status
 class Limits(NamedTuple):
     tol: Array | None
     max_steps: Array
+    """The count at which to stop; it includes the steps of earlier stages."""
     history: Array | None
     """NaNs, as many as there are residuals to record; None if no history is wanted."""
 
@@ -45,8 +46,11 @@ class Solver(abc.ABC):
         jax.tree_util.register_static(cls)
 
     @abc.abstractmethod
-    def _run(self, form: Any, start: Array, limits: Limits) -> Attempt:
-        """Solve one instance. SOLVED must come from `form.check`."""
+    def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
+        """Solve one instance, carrying on the record of a failed attempt if there is one `before`.
+
+        SOLVED must come from `form.check`.
+        """
 
     @abc.abstractmethod
     def _step_cap(self, form: Any) -> int:
@@ -57,15 +61,16 @@ class Solver(abc.ABC):
         return 1
 
     def _is_native(self, form: Any) -> bool:
-        """Whether `_run` may be compiled as one CPU kernel; see `jaxcp._native`."""
+        """Whether, as a first stage, `_run` may be one CPU kernel; see `jaxcp._native`."""
         return False
 
 
 class IterativeSolver(Solver):
     """A method given by `_init` and `_step`.
 
-    Its state is a pytree with a field `point`, and a field `halt` that is RUNNING until the method
-    gives up with another status. The loop decides success, keeps the best point and counts steps.
+    Its state is a pytree with a field `halt`, RUNNING until the method gives up with another
+    status, and a field `point` unless `_observe` is overridden. The loop decides success, keeps the
+    best point and counts steps.
     """
 
     def _setup(self, form: Any, start: Array) -> Any:
@@ -86,7 +91,7 @@ class IterativeSolver(Solver):
         """Lets a method with cheap steps skip the check on most of them."""
         return True
 
-    def _run(self, form: Any, start: Array, limits: Limits) -> Attempt:
+    def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
         setup = self._setup(form, start)
 
         def judge(loop: _Loop) -> _Loop:
@@ -112,12 +117,22 @@ class IterativeSolver(Solver):
             going = (loop.state.halt == RUNNING) & (loop.steps < limits.max_steps)
             return valid & going & ~loop.finished
 
-        valid, check, steps = form.is_valid(), form.check(start, limits.tol), jnp.int32(0)
-        history = record(limits.history, steps, check.residual)
-        loop = _Loop(self._init(setup, start), start, check, check.settled, steps, history)
+        if before is None:
+            valid, point, steps = form.is_valid(), start, jnp.int32(0)
+            check = form.check(start, limits.tol)
+            history = record(limits.history, steps, check.residual)
+        else:
+            valid, point, steps, no = jnp.array(True), before.point, before.steps, jnp.array(False)
+            check, history = Check(before.f, before.residual, no, no, before.merit), before.history
+        loop = _Loop(self._init(setup, start), point, check, check.settled, steps, history)
         loop = lax.while_loop(is_running, advance, loop)
         halt = jnp.where(loop.state.halt == RUNNING, Status.MAX_STEPS, loop.state.halt)
-        return conclude(form, loop.point, loop.check, valid, halt, loop.steps, loop.history)
+        attempt = conclude(form, loop.point, loop.check, valid, halt, loop.steps, loop.history)
+        return self._finish(form, setup, loop.state, attempt)
+
+    def _finish(self, form: Any, setup: Any, state: Any, attempt: Attempt) -> Attempt:
+        """A last word on the attempt, such as a certificate."""
+        return attempt
 
 
 class _Loop(NamedTuple):

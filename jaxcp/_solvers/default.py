@@ -1,10 +1,9 @@
-"""The default policy for dense box problems: a fast attempt, then stronger ones for what is left."""
+"""The default policy for dense box problems: a fast attempt, then stronger ones for the rest."""
 
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._solvers.active_set import ActiveSet
 from jaxcp._solvers.base import Solver
-from jaxcp._solvers.farkas import FarkasSearch
 from jaxcp._solvers.interior_point import InteriorPoint
 from jaxcp._solvers.lemke import Lemke
 from jaxcp._solvers.newton import SemismoothNewton
@@ -14,14 +13,8 @@ from jaxcp._solvers.proximal import ProximalNewton
 
 def affine_stages(form: AffineBox) -> tuple[Solver, ...]:
     if form.q.shape[0] <= 64:
-        return (
-            PrincipalPivoting(),
-            Lemke(restarts=200),
-            InteriorPoint(),
-            ActiveSet(),
-            FarkasSearch(),
-        )
-    return ActiveSet(), InteriorPoint(), ActiveSet(), Lemke(), FarkasSearch()
+        return PrincipalPivoting(), Lemke(restarts=200), InteriorPoint(), ActiveSet()
+    return ActiveSet(), InteriorPoint(), ActiveSet(), Lemke()
 
 
 def nonlinear_stages(form: NonlinearBox) -> tuple[Solver, ...]:

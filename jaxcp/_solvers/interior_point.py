@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcp._forms.affine import AffineBox, Balanced
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
-from jaxcp._linalg.dense import SMALL, diagonal_matrix, factor
+from jaxcp._linalg.dense import diagonal_matrix, factor
 from jaxcp._solvers.balanced import BalancedSolver
 from jaxcp._solvers.base import halt_if
 from jaxcp._solvers.progress import Progress
@@ -41,9 +41,6 @@ class InteriorPoint(BalancedSolver):
 
     def _step_cap(self, form: AffineBox) -> int:
         return 150
-
-    def _is_native(self, form: AffineBox) -> bool:
-        return form.q.shape[0] <= SMALL
 
     def _init(self, setup: Balanced, start: Array) -> _State:
         lower, upper = setup.form.bounds

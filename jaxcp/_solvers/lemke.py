@@ -1,4 +1,4 @@
-"""Lemke's complementary pivoting, with refactorisation and restarts."""
+"""Lemke's complementary pivoting, with refactorisation, restarts and proofs of infeasibility."""
 
 import dataclasses
 from functools import partial
@@ -9,35 +9,38 @@ from jax import Array, lax
 
 from jaxcp._forms.affine import AffineBox, Balanced
 from jaxcp._forms.base import Check, largest
+from jaxcp._forms.farkas import proves_infeasible
 from jaxcp._forms.orthant import Orthant
-from jaxcp._linalg.dense import SMALL, argmax, entry, exchange, factor, matvec
-from jaxcp._solvers.base import IterativeSolver, halt_if
+from jaxcp._linalg.dense import argmax, entry, first_index
+from jaxcp._linalg.scaling import power_of_two
+from jaxcp._pytree import select
+from jaxcp._solvers.base import Attempt, IterativeSolver, halt_if
 from jaxcp._solvers.noise import noise
+from jaxcp._solvers.tableau import Tableau, artificial_prices, assemble, complementary_tableau
+from jaxcp._status import RUNNING, Status
 from jaxcp._tolerance import epsilon
 
 _REPAIRS = 2  # times that a path may go on from a basis that proved inexact when refactored
-_VALUES, _TIE_BREAKER = -2, -1  # the last two columns of the tableau
+
+# What the next step does.
+_FIRST_PIVOT, _COMPLEMENTARY_PIVOT, _SIMPLEX_PIVOT, _REFACTOR, _RESTART, _CERTIFY = range(6)
 
 
 class _Setup(NamedTuple):
+    form: AffineBox
     balanced: Balanced
     orthant: Orthant
 
 
 class _State(NamedTuple):
-    """Variables are labelled i for w_i, m + i for x_i, and 2m for the artificial one."""
-
-    tableau: Array
-    """The basic variables in terms of the m + 1 others, then their values, then the tie-breaker."""
-    row_labels: Array
-    column_labels: Array
+    tableau: Tableau
+    phase: Array
     entering: Array
-    """The column to enter next, or -1 once the path has ended."""
     pivots: Array
     """The length of this path."""
     repairs: Array
-    """How many paths in a row ended at a complementary basis."""
     restarts: Array
+    certificate: Array
     fresh: Array
     """Whether the basis is worth checking for a solution."""
     halt: Array
@@ -48,14 +51,15 @@ class Lemke(IterativeSolver):
     """Lemke's method: follow almost complementary bases until the artificial variable leaves.
 
     It solves every feasible problem whose M is a P-matrix or copositive-plus, and every problem
-    with finite bounds (Cottle, Pang and Stone, section 4.4). Ties are broken lexicographically,
-    by a second right-hand side that acts as an infinitesimal perturbation of q. The final basis is
-    factored afresh, and the path goes on from it if rounding had led it astray. A step is a pivot
-    or a factorisation. `z0` is ignored, unless it already solves the problem.
+    with finite bounds (Lemke, 1965). Ties are broken lexicographically. The final basis is factored
+    afresh, and the path goes on from it if rounding had led it astray. A ray proves nothing, so
+    after the first one, simplex pivots minimise the artificial variable: that gives a Farkas
+    certificate, or shows that other paths are worth trying.
+
+    A step is a pivot or a factorisation. `z0` is ignored, unless it already solves the problem.
 
     Attributes:
-        restarts: How many further paths to try after one ends on a ray, each with another covering
-            vector or starting basis. A ray proves nothing, so the last one gives STALLED.
+        restarts: How many further paths to try, each with another covering vector or basis.
     """
 
     restarts: int = 16
@@ -63,132 +67,108 @@ class Lemke(IterativeSolver):
     _accepts = (AffineBox,)
 
     def _step_cap(self, form: AffineBox) -> int:
-        return _longest_path(_size(form)) * (2 + self.restarts // 8)
-
-    def _is_native(self, form: AffineBox) -> bool:
-        return _size(form) <= SMALL
+        size = form.q.shape[0] * (1 if form.is_orthant else 2)
+        return _longest_path(size) * (2 + self.restarts // 8)
 
     def _is_worth_checking(self, state: _State) -> Array:
         return state.fresh
 
     def _setup(self, form: AffineBox, start: Array) -> _Setup:
         balanced = Balanced(form)
-        return _Setup(balanced, Orthant(balanced.form))
+        return _Setup(form, balanced, Orthant(balanced.form))
 
     def _observe(
         self, form: AffineBox, setup: _Setup, state: _State, tol: Array | None
     ) -> tuple[Array, Check]:
-        return setup.balanced.check(form, _tableau_point(setup.orthant, state), tol)
+        return setup.balanced.check(form, setup.orthant.box_point(state.tableau.x()), tol)
 
     def _init(self, setup: _Setup, start: Array) -> _State:
-        A, b, covered = setup.orthant.A, setup.orthant.b, setup.orthant.covered
-        labels, zero = _indices(len(b)), jnp.int32(0)
+        A, b, covering = setup.orthant.A, setup.orthant.b, setup.orthant.covering
+        zero = jnp.int32(0)
         return _State(
-            tableau=_tableau(A, covered.astype(b.dtype), b, zero),
-            row_labels=labels,
-            column_labels=len(b) + _indices(len(b) + 1),
+            tableau=assemble(A, b, jnp.zeros(b.shape, bool), covering, zero),
+            phase=jnp.int32(_FIRST_PIVOT),
             entering=jnp.int32(len(b)),
             pivots=zero,
             repairs=zero,
             restarts=zero,
+            certificate=setup.form.zeros,
             fresh=jnp.array(False),
             halt=halt_if(False),
         )
 
     def _step(self, setup: _Setup, state: _State) -> _State:
-        state = lax.cond(state.entering < 0, partial(_new_path, setup.orthant), _pivot, state)
-        spent = (state.entering < 0) & (state.repairs == 0) & (state.restarts >= self.restarts)
-        return state._replace(halt=halt_if(spent))
+        branch = (state.phase >= _REFACTOR).astype(jnp.int32) + (state.phase == _CERTIFY).astype(
+            jnp.int32
+        )
+        steps = _pivot, partial(_new_path, setup.orthant), partial(_certify, setup)
+        state = lax.switch(branch, steps, state)
+        spent = (state.phase == _RESTART) & (state.restarts >= self.restarts)
+        return state._replace(halt=jnp.where(state.halt == RUNNING, halt_if(spent), state.halt))
 
-
-def _size(form: AffineBox) -> int:
-    return form.q.shape[0] * (1 if form.is_orthant else 2)
+    def _finish(self, form: AffineBox, setup: _Setup, state: _State, attempt: Attempt) -> Attempt:
+        proven = attempt.status == Status.INFEASIBLE
+        return attempt._replace(certificate=jnp.where(proven, state.certificate, 0))
 
 
 def _longest_path(size: int) -> int:
     return 10 * size + 200
 
 
-def _indices(length: int) -> Array:
-    return jnp.arange(length, dtype=jnp.int32)
-
-
-def _tableau(body: Array, covering: Array, values: Array, seed: Array) -> Array:
-    tie_breaker = 1 + noise(len(values), -1 - seed, values.dtype)
-    return jnp.concatenate([body, jnp.stack([covering, values, tie_breaker], axis=1)], axis=1)
-
-
-def _holds_x(state: _State) -> Array:
-    """Entry (r, i) says whether row r holds x_i."""
-    m = len(state.row_labels)
-    return state.row_labels[:, None] == m + _indices(m)[None, :]
-
-
-def _tableau_point(orthant: Orthant, state: _State) -> Array:
-    values = state.tableau[:, _VALUES]
-    return orthant.box_point(jnp.where(_holds_x(state), values[:, None], 0).sum(axis=0))
-
-
 def _pivot(state: _State) -> _State:
-    tableau, m = state.tableau, len(state.row_labels)
-    eps, first = epsilon(tableau.dtype), state.pivots == 0
-    values, column = tableau[:, _VALUES], entry(tableau, state.entering, 1)
-    # The artificial variable enters at the level that makes the worst row feasible.
-    rates = jnp.where(first, column, -column)
-    blocks = rates > eps**0.7 * jnp.maximum(largest(column), 1)
-    values = jnp.where(first, values, jnp.maximum(values, 0))
-    slack = eps**0.85 * largest(values)
-    tied = blocks & (values / rates <= jnp.where(blocks, (values + slack) / rates, jnp.inf).min())
-    tied &= rates >= eps**0.25 * jnp.where(tied, rates, 0).max()
-    order = jnp.where(state.row_labels == 2 * m, -jnp.inf, tableau[:, _TIE_BREAKER] / rates)
-    row = argmax(jnp.where(tied, -order, -jnp.inf))
-    lost = ~tied.any() | (first & ~(values.min() < 0)) | (state.pivots >= _longest_path(m))
+    tableau, m = state.tableau, state.tableau.size
+    simplex, first = state.phase == _SIMPLEX_PIVOT, state.phase == _FIRST_PIVOT
+    costs = entry(tableau.entries, tableau.artificial_row)[: m + 1]
+    column = jnp.where(simplex, argmax(-costs), state.entering)
+    minimal = simplex & (entry(costs, column) >= -(epsilon(costs.dtype) ** 0.7) * largest(costs))
+    row, blocked = tableau.blocking_row(column, first)
+    moves = blocked & ~minimal & (state.pivots < _longest_path(m))
+    leaving = entry(tableau.rows, row)
+    tableau = select(moves, tableau.pivot(row, column), tableau)
 
-    leaving = entry(state.row_labels, row)
-    entering = entry(state.column_labels, state.entering)
-    column_labels = jnp.where(_indices(m + 1) == state.entering, leaving, state.column_labels)
-    complement = argmax((column_labels == (leaving + m) % (2 * m)).astype(jnp.int32))
-    arrived = ~lost & (leaving == 2 * m)
+    # Only the first path has the original covering vector, which a certificate needs.
+    original = (state.restarts == 0) & (state.repairs == 0) & ~first
+    if_stuck = jnp.where(original, jnp.where(simplex, _CERTIFY, _SIMPLEX_PIVOT), _RESTART)
+    if_arrived = jnp.where(simplex, _RESTART, _REFACTOR)
+    if_moving = jnp.where(simplex, _SIMPLEX_PIVOT, _COMPLEMENTARY_PIVOT)
+    phase = jnp.where(moves, jnp.where(leaving == 2 * m, if_arrived, if_moving), if_stuck)
     return state._replace(
-        tableau=jnp.where(lost, tableau, exchange(tableau, row, state.entering)),
-        row_labels=jnp.where((_indices(m) == row) & ~lost, entering, state.row_labels),
-        column_labels=column_labels,
-        entering=jnp.where(lost | arrived, -1, complement),
-        pivots=state.pivots + 1,
-        repairs=jnp.where(lost, 0, state.repairs + arrived.astype(jnp.int32)),
-        fresh=lost,  # a ray may start from a point that is a solution to within rounding
+        tableau=tableau,
+        phase=phase.astype(jnp.int32),
+        entering=first_index(tableau.columns == (leaving + m) % (2 * m)),
+        pivots=jnp.where(moves, state.pivots + 1, 0),
+        fresh=~moves,  # a ray may start from a point that is a solution to within rounding
     )
 
 
 def _new_path(orthant: Orthant, state: _State) -> _State:
     """Factor the basis that the last path arrived at, or else one to restart from."""
-    A, b, m = orthant.A, orthant.b, len(orthant.b)
-    arrived = state.repairs > 0
-    restarts = state.restarts + (~arrived).astype(jnp.int32)
-    draws = noise(2 * m + 1, 4 * restarts + state.repairs, b.dtype)
+    m, arrived = len(orthant.b), state.phase == _REFACTOR
+    restarts = jnp.where(arrived, state.restarts, state.restarts + 1)
+    repairs = jnp.where(arrived, state.repairs + 1, 0)
+    draws = noise(2 * m + 1, (_REPAIRS + 2) * restarts + repairs, orthant.b.dtype)
     # Odd restarts change the covering vector alone, and even ones the basis too.
     from_origin = ~arrived & (restarts % 2 == 1)
-    basic = jnp.where(arrived, _holds_x(state).any(axis=0), ~from_origin & (draws[:m] < draws[-1]))
-    covering = jnp.where(from_origin & ~orthant.covered, 0, 0.01 + draws[m:-1] ** 2)
-
-    identity = jnp.eye(m, dtype=b.dtype)
-    basis = jnp.where(basic[None, :], -A, identity)
-    factors = factor(basis)
-
-    def refine(_: Array, values: Array) -> Array:
-        return values + factors.solve(b - matvec(basis, values))
-
-    values = lax.fori_loop(0, 3, refine, jnp.zeros_like(b))
-    body = factors.solve(jnp.where(basic[None, :], -identity, A))
-    hopeless = ~(largest(body) < 1 / epsilon(b.dtype)) | (state.repairs > _REPAIRS)
-    labels = _indices(m)
+    basic = jnp.where(arrived, state.tableau.basic_x(), ~from_origin & (draws[:m] < draws[-1]))
+    covering = jnp.where(from_origin, orthant.covering, 1) * (0.01 + draws[m:-1] ** 2)
+    tableau = complementary_tableau(orthant.A, orthant.b, basic, covering, restarts)
+    hopeless = ~(largest(tableau.entries) < 1 / epsilon(draws.dtype)) | (repairs > _REPAIRS)
     return state._replace(
-        tableau=_tableau(body, covering, values, restarts),
-        row_labels=jnp.where(basic, m + labels, labels),
-        column_labels=jnp.append(jnp.where(basic, labels, m + labels), jnp.int32(2 * m)),
-        entering=jnp.where(hopeless, -1, jnp.int32(m)),
+        tableau=tableau,
+        phase=jnp.where(hopeless, _RESTART, jnp.int32(_FIRST_PIVOT)),
+        entering=jnp.int32(m),
         pivots=jnp.int32(0),
-        repairs=jnp.where(hopeless, 0, state.repairs),
+        repairs=repairs,
         restarts=restarts,
         fresh=jnp.array(True),
     )
+
+
+def _certify(setup: _Setup, state: _State) -> _State:
+    orthant = setup.orthant
+    y = artificial_prices(orthant.A, orthant.covering, state.tableau)
+    y = jnp.where(y > epsilon(y.dtype) ** 0.85 * largest(y), y, 0)
+    y = orthant.box_multipliers(y) * setup.balanced.rows
+    y /= power_of_two(largest(y))
+    halt = halt_if(proves_infeasible(setup.form, y), Status.INFEASIBLE)
+    return state._replace(phase=jnp.int32(_RESTART), certificate=y, halt=halt)

@@ -11,7 +11,7 @@ from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Check, largest
 from jaxcp._forms.box import Box, finite_or_zero
 from jaxcp._forms.nonlinear import NonlinearBox
-from jaxcp._linalg.dense import SMALL, diagonal_matrix, factor, matmul, matvec
+from jaxcp._linalg.dense import diagonal_matrix, factor, matmul, matvec
 from jaxcp._linalg.scaling import equilibrate, power_of_two
 from jaxcp._ncp import box_fischer_burmeister
 from jaxcp._solvers.base import IterativeSolver, halt_if
@@ -78,9 +78,6 @@ class SemismoothNewton(IterativeSolver):
     def _step_cap(self, form: Box) -> int:
         return 100
 
-    def _is_native(self, form: Box) -> bool:
-        return is_native_newton(form)
-
     def _init(self, form: Box, start: Array) -> NewtonState:
         return begin(form, start, 0.0)
 
@@ -91,10 +88,6 @@ class SemismoothNewton(IterativeSolver):
         self, form: Box, setup: Box, state: NewtonState, tol: Array | None
     ) -> tuple[Array, Check]:
         return state.point, form.check_linearised(state.point, state.f, state.jacobian, tol)
-
-
-def is_native_newton(form: Box) -> bool:
-    return isinstance(form, AffineBox) and form.q.shape[0] <= SMALL
 
 
 def begin(form: Box, z: Array, pull: Array | float) -> NewtonState:
@@ -175,5 +168,6 @@ def _search(
         return trial, f, jnp.where(accepted, merit, jnp.inf), trials + 1, shorter, margin
 
     one = jnp.ones((), z.dtype)
-    start = z, state.f, jnp.inf * one, jnp.int32(0), one, 0 * one
-    return lax.while_loop(lambda s: usable & jnp.isinf(s[2]) & (s[3] < _TRIALS), attempt, start)[:3]
+    start: tuple[Array, ...] = z, state.f, jnp.inf * one, jnp.int32(0), one, 0 * one
+    end = lax.while_loop(lambda s: usable & jnp.isinf(s[2]) & (s[3] < _TRIALS), attempt, start)
+    return end[0], end[1], end[2]

@@ -31,7 +31,7 @@ class PrincipalPivoting(IterativeSolver):
         return 4 * form.q.shape[0] + 8
 
     def _is_native(self, form: AffineBox) -> bool:
-        return True
+        return form.q.shape[0] <= 32
 
     def _is_worth_checking(self, state: _State) -> Array:
         return state.halt != RUNNING
@@ -43,7 +43,7 @@ class PrincipalPivoting(IterativeSolver):
     def _step(self, form: AffineBox, state: _State) -> _State:
         tableau, basic, free, z, _ = state
 
-        def violation(basic, free, z):
+        def violation(basic: Array, free: Array, z: Array) -> Array:
             return jnp.where(free, jnp.abs(basic - z), form.violation(z, basic))
 
         i = argmax(violation(basic, free, z))

@@ -11,7 +11,7 @@ from jaxcp._forms.base import Check, largest
 from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._solvers.base import IterativeSolver, halt_if
-from jaxcp._solvers.newton import NewtonState, begin, is_native_newton, newton_step
+from jaxcp._solvers.newton import NewtonState, begin, newton_step
 from jaxcp._solvers.noise import noise
 from jaxcp._status import RUNNING
 
@@ -52,9 +52,6 @@ class ProximalNewton(IterativeSolver):
 
     def _step_cap(self, form: Box) -> int:
         return _ROUND * (self.restarts + 1)
-
-    def _is_native(self, form: Box) -> bool:
-        return is_native_newton(form)
 
     def _setup(self, form: Box, start: Array) -> _Setup:
         return _Setup(form, start)

@@ -1,0 +1,33 @@
+"""Tests run under JAX's strictest rules, in 64-bit mode unless they ask for the `dtype` fixture."""
+
+import os
+
+# Compilation is nearly all of the suite's time, and machine-code optimisation is half of that.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    """Each precision in the mode its users have: float32 with 64-bit mode off."""
+    with jax.enable_x64(request.param == np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Every compiled program holds memory mappings, of which a process has a limited number."""
+    yield
+    jax.clear_caches()
