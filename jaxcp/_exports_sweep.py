@@ -1,3 +1,7 @@
 """Public names, in addition to those in the package root."""
 
-__all__: list[str] = []
+from jaxcp._sweep.params import Grid
+from jaxcp._sweep.progress import SweepProgress
+from jaxcp._sweep.run import sweep
+
+__all__ = ["Grid", "SweepProgress", "sweep"]

@@ -2,7 +2,7 @@
 
 import inspect
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from jaxcp._implicit import solve_task
 from jaxcp._inputs import as_array, shape_error
 from jaxcp._problems.base import Problem
 from jaxcp._solution import Solution
-from jaxcp._solvers.base import Solver
+from jaxcp._solvers.base import Attempt, Solver
 from jaxcp._stages import Plan, Task
 
 
@@ -44,6 +44,20 @@ def solve(
             complementary product has this value, so that inactive constraints pass a gradient.
         history: Whether to record the residual after each step.
     """
+    return solve_with(solve_task, problem, solver, z0, tol, max_steps, grad_smoothing, history)
+
+
+def solve_with(
+    run: Callable[[Plan, Task], Attempt],
+    problem: Problem,
+    solver: Solver | None,
+    z0: Any,
+    tol: ArrayLike | None,
+    max_steps: int | None,
+    grad_smoothing: ArrayLike,
+    history: bool,
+) -> Solution:
+    """`solve`, with `run` in the place of `solve_task`."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem must be a jaxcp problem such as LCP(M, q), but got {type(problem).__name__}"
@@ -65,7 +79,7 @@ def solve(
             return jax.vmap(solve_batch, axis.in_axes)(axis.problem, axis.z0)
         form, guess = problem._reduce(z0, solver)
         plan = Plan(_stages(problem, form, solver, z0 is not None), max_steps, bool(history))
-        attempt = solve_task(plan, Task(form, guess, tolerance))
+        attempt = run(plan, Task(form, guess, tolerance))
         report = problem._report(attempt, z0)
         return Solution(
             z=report.z,

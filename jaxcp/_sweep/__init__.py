@@ -1,0 +1,1 @@
+"""`sweep`: many problems, built and solved a chunk at a time."""
