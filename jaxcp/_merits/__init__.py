@@ -1,0 +1,1 @@
+"""Sums of squares that vanish at a form's solutions: what Levenberg-Marquardt steps minimise."""

@@ -1,0 +1,82 @@
+"""Complementarity over a polyhedral cone."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._forms.pairs import Affine, Pairs
+from jaxcp._linalg.dense import matmul
+from jaxcp._problems.base import Report
+from jaxcp._problems.rectangular import (
+    Functions,
+    Multipliers,
+    RectangularProblem,
+    matrix,
+    read,
+    two_maps,
+)
+from jaxcp._solvers.base import Attempt
+from jaxcp._tolerance import epsilon
+
+
+class ConeLCP(RectangularProblem):
+    """Find z with `F = Mz + p` in a cone K, `G = Nz + q` in its dual, and `F'G = 0`.
+
+    K is the set of v with `Av >= 0` and `Bv = 0`, so its dual holds `A'l1 + B'l2` for `l1 >= 0`.
+    The solution's `f` has the fields `F` and `G`, and its `multipliers` hold l1 as `inequality`
+    and l2 as `equality`.
+
+    Args:
+        M: Shape (m, n); m and n may differ.
+        p: Shape (m,).
+        N: Shape (m, n).
+        q: Shape (m,).
+        A: Shape (s, m). Its rows, with those of B, may be dependent.
+        B: Shape (t, m), or None.
+    """
+
+    p: Array
+    N: Array
+    q: Array
+    A: Array
+    B: Array | None
+
+    def __init__(self, M: Any, p: Any, N: Any, q: Any, A: Any, B: Any = None) -> None:
+        arrays = read({"M": M, "p": p, "N": N, "q": q, "A": A}, B=B)
+        self._assign(**two_maps(arrays))
+        for name in "AB":
+            given = arrays[name]
+            self._assign(
+                **{name: given if given is None else matrix(name, given, None, len(self.p))}
+            )
+
+    def _form(self) -> Pairs:
+        F, G, n = Affine(self.M, self.p), Affine(self.N, self.q), self.M.shape[1]
+        rows, count = self.A if self.B is None else jnp.concatenate([self.A, self.B]), len(self.A)
+        product = _clean_product(rows, jnp.column_stack(F))
+        slopes, offsets = product[:, :n], product[:, n]
+        picks = jnp.eye(count, n + len(rows), k=n, dtype=rows.dtype)
+        equations = jnp.block(
+            [[jnp.pad(slopes[count:], ((0, 0), (0, len(rows))))], [self.N, -rows.T]]
+        )
+        return Pairs(
+            Affine(slopes[:count], offsets[:count]),
+            Affine(picks, jnp.zeros(count, rows.dtype)),
+            None,
+            Affine(equations, jnp.concatenate([offsets[count:], self.q])),
+            primal=n,
+            reported=(F, G),
+        )
+
+    def _report(self, attempt: Attempt, z0: Any) -> Report:
+        n = self.M.shape[1]
+        z, *multipliers = jnp.split(attempt.point, [n, n + len(self.A)])
+        return Report(z, Functions(*attempt.f), Multipliers(*multipliers))
+
+
+def _clean_product(left: Array, right: Array) -> Array:
+    """The product, with zeros where its terms cancel: scaling would make a condition of noise."""
+    product = matmul(left, right)
+    noise = 4 * epsilon(product.dtype) * matmul(jnp.abs(left), jnp.abs(right))
+    return product - lax.stop_gradient(jnp.where(jnp.abs(product) <= noise, product, 0))

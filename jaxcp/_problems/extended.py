@@ -1,0 +1,122 @@
+"""Complementarity with side constraints, and the variational inequality on a polyhedron."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcp._forms.pairs import Affine, ExtendedPairs, VariationalPairs
+from jaxcp._forms.variational import Variational
+from jaxcp._inputs import shape_error
+from jaxcp._problems.base import Report
+from jaxcp._problems.rectangular import (
+    Functions,
+    Multipliers,
+    RectangularProblem,
+    constraints,
+    matrix,
+    or_empty,
+    read,
+    two_maps,
+    vector,
+)
+from jaxcp._solvers.base import Attempt
+from jaxcp._status import Status
+
+
+class ExtendedLCP(RectangularProblem):
+    """Find z with `F = Mz + p >= 0`, `G = Nz + q >= 0`, `F'G = 0`, `Az + a <= 0` and `Bz + b = 0`.
+
+    The solution's `f` has the fields `F` and `G`.
+
+    Args:
+        M: Shape (m, n); m and n may differ.
+        p: Shape (m,).
+        N: Shape (m, n).
+        q: Shape (m,).
+        A: Shape (s, n), or None.
+        a: Shape (s,), if A is given.
+        B: Shape (t, n), or None.
+        b: Shape (t,), if B is given.
+    """
+
+    p: Array
+    N: Array
+    q: Array
+    A: Array | None
+    a: Array | None
+    B: Array | None
+    b: Array | None
+
+    def __init__(
+        self,
+        M: Any,
+        p: Any,
+        N: Any,
+        q: Any,
+        A: Any = None,
+        a: Any = None,
+        B: Any = None,
+        b: Any = None,
+    ) -> None:
+        arrays = read({"M": M, "p": p, "N": N, "q": q}, A=A, a=a, B=B, b=b)
+        self._assign(**two_maps(arrays))
+        self._assign(**constraints(arrays, self.M.shape[1]))
+
+    def _form(self) -> ExtendedPairs:
+        F, G = Affine(self.M, self.p), Affine(self.N, self.q)
+        (A, a), equations = or_empty(self.A, self.a, self.M), or_empty(self.B, self.b, self.M)
+        return ExtendedPairs(
+            F, G, Affine(-A, -a), Affine(*equations), primal=self.M.shape[1], reported=(F, G)
+        )
+
+    def _report(self, attempt: Attempt, z0: Any) -> Report:
+        return Report(attempt.point, Functions(*attempt.f))
+
+
+class AffineVI(RectangularProblem):
+    """Find z in the set where `Az + a <= 0` and `Bz + b = 0`, with `(Mz + q)'(u - z) >= 0` on it.
+
+    The solution's `f` is `Mz + q`. Its `multipliers` have the fields `inequality`, which is
+    nonnegative, and `equality`, with `Mz + q + A'inequality + B'equality = 0`.
+
+    Args:
+        M: Shape (n, n).
+        q: Shape (n,).
+        A: Shape (s, n), or None. Its rows, with those of B, may be dependent.
+        a: Shape (s,), if A is given.
+        B: Shape (t, n), or None.
+        b: Shape (t,), if B is given.
+    """
+
+    q: Array
+    A: Array | None
+    a: Array | None
+    B: Array | None
+    b: Array | None
+
+    def __init__(self, M: Any, q: Any, A: Any, a: Any, B: Any = None, b: Any = None) -> None:
+        arrays = read({"M": M, "q": q}, A=A, a=a, B=B, b=b)
+        square = matrix("M", arrays["M"])
+        if square.shape[0] != square.shape[1]:
+            raise shape_error("M", square.shape, "a square matrix (n, n)")
+        n = len(square)
+        self._assign(M=square, q=vector("q", arrays["q"], n), **constraints(arrays, n))
+
+    def _form(self) -> VariationalPairs:
+        (A, a), (B, b) = or_empty(self.A, self.a, self.M), or_empty(self.B, self.b, self.M)
+        G, g = -jnp.concatenate([A, B]), -jnp.concatenate([a, b])
+        return VariationalPairs.of(Variational(self.M, self.q, G, g, len(b)))
+
+    def _report(self, attempt: Attempt, z0: Any) -> Report:
+        n, count = len(self.q), 0 if self.a is None else len(self.a)
+        z, *multipliers = jnp.split(attempt.point, [n, n + count])
+        return Report(z, attempt.f[0], Multipliers(*multipliers))
+
+    def _advice(self) -> dict[int, str]:
+        infeasible = (
+            "the constraints leave no point, or Mz + q pushes z along a direction in which they "
+            "never stop it. `certificate` proves it: its first n entries are that direction, and "
+            "the rest mark the rows of A and B that conflict."
+        )
+        return super()._advice() | {Status.INFEASIBLE: infeasible}

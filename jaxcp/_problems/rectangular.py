@@ -1,0 +1,132 @@
+"""What the models with rectangular matrices share: input checks, results and advice."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcp._forms.base import Form
+from jaxcp._inputs import (
+    AnyArray,
+    as_array,
+    as_vector,
+    cast,
+    floating_arrays,
+    on_device,
+    require_same_order,
+    shape_error,
+)
+from jaxcp._problems.base import Problem
+from jaxcp._pytree import all_finite, differentiable_only_if
+from jaxcp._solvers.base import Solver
+from jaxcp._status import Status
+
+
+class Functions(NamedTuple):
+    """`F = Mz + p` and `G = Nz + q`."""
+
+    F: Array
+    G: Array
+
+
+class Multipliers(NamedTuple):
+    """One for each row of A, which is nonnegative, and one for each row of B."""
+
+    inequality: Array
+    equality: Array
+
+
+class RectangularProblem(Problem):
+    """A model that reduces to complementary pairs of rows. `M` has a column for each unknown."""
+
+    M: Array
+    _form: Callable[[], Form]
+
+    def _guess(self, z0: Any) -> Array:
+        return vector("z0", cast(as_array("z0", z0), self.M.dtype), self.M.shape[1])
+
+    def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
+        if self.M.ndim != 2:
+            raise shape_error("M", self.M.shape, "one matrix (use jax.vmap for a batch)")
+        return _reduced(self), None if z0 is None else self._guess(z0)
+
+    def _advice(self) -> dict[int, str]:
+        return {
+            Status.INFEASIBLE: (
+                "no point meets the sign conditions and the equations, let alone complementarity, "
+                "and `certificate` proves it. Its nonzero entries mark the rows that conflict."
+            ),
+            Status.INVALID_INPUT: "the data hold NaN or infinity. Mend the data.",
+        }
+
+
+@jax.jit
+def _reduced(problem: RectangularProblem) -> Form:
+    # A product with one NaN factor would put NaN into the gradient of the other.
+    return differentiable_only_if(all_finite(problem), problem)._form()
+
+
+def read(required: dict[str, Any], **optional: Any) -> dict[str, AnyArray]:
+    """The arguments as arrays of one dtype; an optional one may be None."""
+    for name, value in required.items():
+        if value is None:
+            raise TypeError(f"{name} must be an array of real numbers, but got None")
+    given = required | optional
+    require_same_order(**given)
+    frames = {f"{name}.T": value.T for name, value in given.items() if hasattr(value, "columns")}
+    require_same_order(**frames)
+    return floating_arrays(**given)
+
+
+def matrix(
+    name: str, array: AnyArray, rows: int | None = None, columns: int | None = None
+) -> Array:
+    """A matrix with the given numbers of rows and columns, where None leaves one open.
+
+    If one is open, a vector is read as a single row or column, and an empty list as none.
+    """
+    shape = array.shape
+    if shape == ():
+        array = array.reshape(1, 1)
+    elif len(shape) == 1 and rows is None and columns is not None:
+        array = array.reshape(1, -1) if array.size else array.reshape(0, columns)
+    elif len(shape) == 1 and columns is None and rows is not None:
+        array = array.reshape(-1, 1) if array.size else array.reshape(rows, 0)
+    wanted = rows, columns
+    if array.ndim != 2 or any(w not in (None, s) for w, s in zip(wanted, array.shape, strict=True)):
+        sizes = ", ".join("any" if length is None else str(length) for length in wanted)
+        raise shape_error(name, shape, f"a matrix of shape ({sizes})")
+    return on_device(array)
+
+
+def vector(name: str, array: AnyArray, size: int) -> Array:
+    return on_device(as_vector(name, array, size))
+
+
+def two_maps(arrays: dict[str, AnyArray]) -> dict[str, Array]:
+    """M, p, N and q, for `F = Mz + p` and `G = Nz + q`."""
+    M = matrix("M", arrays["M"])
+    p, N = vector("p", arrays["p"], len(M)), matrix("N", arrays["N"], *M.shape)
+    return {"M": M, "p": p, "N": N, "q": vector("q", arrays["q"], len(M))}
+
+
+def constraints(arrays: dict[str, AnyArray], columns: int) -> dict[str, Array | None]:
+    """A, a, B and b, of which each matrix comes with its vector or not at all."""
+    checked: dict[str, Array | None] = dict.fromkeys("AaBb")
+    for upper, lower in "Aa", "Bb":
+        if (arrays[upper] is None) != (arrays[lower] is None):
+            given, missing = (lower, upper) if arrays[upper] is None else (upper, lower)
+            raise ValueError(f"{missing} is None, but an array was expected since {given} is given")
+        if arrays[upper] is not None:
+            rows = matrix(upper, arrays[upper], columns=columns)
+            checked |= {upper: rows, lower: vector(lower, arrays[lower], len(rows))}
+    return checked
+
+
+def or_empty(rows: Array | None, offsets: Array | None, like: Array) -> tuple[Any, Any]:
+    """The constraints, or none of them with as many columns as `like`."""
+    if rows is None:
+        return np.zeros((0, like.shape[1]), like.dtype), np.zeros(0, like.dtype)
+    return rows, offsets

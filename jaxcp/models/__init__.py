@@ -1,0 +1,3 @@
+"""Applications as builders: fill one with your own numbers, and read its results by name."""
+
+__all__: list[str] = []
