@@ -11,6 +11,7 @@ from jaxcp._solution import Solution, SolveError
 from jaxcp._solve import solve
 from jaxcp._solvers.active_set import ActiveSet
 from jaxcp._solvers.base import Solver
+from jaxcp._solvers.block_pivoting import BlockPivoting
 from jaxcp._solvers.interior_point import InteriorPoint
 from jaxcp._solvers.lemke import Lemke
 from jaxcp._solvers.newton import SemismoothNewton
@@ -22,6 +23,7 @@ __all__ = [
     "LCP",
     "MCP",
     "ActiveSet",
+    "BlockPivoting",
     "InteriorPoint",
     "Lemke",
     "PrincipalPivoting",

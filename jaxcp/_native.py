@@ -2,17 +2,22 @@
 
 By default XLA's CPU runtime dispatches every operation of a loop body separately, which costs more
 than the arithmetic of a small problem. XLA itself marks tiny loops for compilation as one kernel;
-`native` puts the same mark on larger ones. The mark changes no result.
+`native` puts the same mark on larger ones. The mark changes no result. It is no documented part of
+XLA, so the environment variable `JAXCP_NATIVE_KERNELS=0` leaves it off.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 Result = TypeVar("Result")
+
+_ENABLED = os.environ.get("JAXCP_NATIVE_KERNELS") != "0"
 
 
 def native(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -21,12 +26,25 @@ def native(function: Callable[..., Result]) -> Callable[..., Result]:
     It may hold loops, branches, slices, elementwise arithmetic and small reductions. XLA sends
     sorts, scatters, matrix products and large reductions to libraries, which a kernel cannot call.
     """
-    compiled = jax.jit(function)
+
+    # JAX 0.10 aborts on a kernel that has an unused argument, so a second result reads them all.
+    @jax.jit
+    def kernel(*arguments: Any) -> tuple[Result, list[Array]]:
+        return function(*arguments), [_sample(leaf) for leaf in jax.tree.leaves(arguments)]
 
     def marked(*arguments: Any) -> Result:
-        return set_xla_metadata(compiled(*arguments), xla_cpu_small_call="true", inlineable="false")
+        if not _ENABLED or any(leaf.size == 0 for leaf in jax.tree.leaves(arguments)):
+            return function(*arguments)
+        results = kernel(*arguments)
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(results)[0]
 
     return marked
+
+
+def _sample(array: Array) -> Array:
+    first = lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
+    return first.astype(jnp.float32) > 0.5
 
 
 def native_on_cpu(function: Callable[..., Result]) -> Callable[..., Result]:

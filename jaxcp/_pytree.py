@@ -54,7 +54,7 @@ class Node:
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` on two trees of one structure, for a scalar condition."""
+    """`jnp.where` on two trees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcp._forms.base import Form
 from jaxcp._pytree import is_concrete
@@ -36,10 +36,13 @@ class Task(NamedTuple):
 def run_stages(plan: Plan, stack: Stack) -> Attempt:
     """Outside `jit` the outcome of a stage is known, so one that is not needed never compiles."""
     attempts, pending = _first_stage(plan, stack)
-    for stage in plan.stages[1:]:
-        if is_concrete(pending) and pending.is_fully_addressable and not np.asarray(pending).any():
+    later = plan.stages[1:]
+    if not (is_concrete(pending) and pending.is_fully_addressable):
+        return _later_stages(plan, later, stack, attempts, pending)[0] if later else attempts
+    for stage in later:
+        if not np.asarray(pending).any():
             break
-        attempts, pending = _later_stage(plan, stage, stack, attempts, pending)
+        attempts, pending = _later_stages(plan, (stage,), stack, attempts, pending)
     return attempts
 
 
@@ -53,11 +56,25 @@ def _first_stage(plan: Plan, stack: Stack) -> tuple[Attempt, Array]:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _later_stage(
-    plan: Plan, stage: Solver, stack: Stack, attempts: Attempt, pending: Array
+def _later_stages(
+    plan: Plan, stages: tuple[Solver, ...], stack: Stack, attempts: Attempt, pending: Array
 ) -> tuple[Attempt, Array]:
-    attempts = revise_instances(partial(_retry, plan, stage), stack, attempts, pending)
-    return attempts, _is_pending(plan, stack.example().form, attempts)
+    """One loop over the stages, so that a solver that comes up twice is compiled once."""
+    distinct = list(dict.fromkeys(stages))
+    schedule = jnp.array([distinct.index(stage) for stage in stages], jnp.int32)
+    retries = [partial(_retry, plan, stage) for stage in distinct]
+
+    def advance(loop: tuple[Array, Attempt, Array]) -> tuple[Array, Attempt, Array]:
+        turn, attempts, pending = loop
+        retry = partial(lax.switch, schedule[turn], retries)
+        attempts = revise_instances(retry, stack, attempts, pending)
+        return turn + 1, attempts, _is_pending(plan, stack.example().form, attempts)
+
+    return lax.while_loop(
+        lambda loop: (loop[0] < len(stages)) & loop[2].any(),
+        advance,
+        (jnp.int32(0), attempts, pending),
+    )[1:]
 
 
 def _is_pending(plan: Plan, form: Form, attempts: Attempt) -> Array:
@@ -80,7 +97,8 @@ def _begin(plan: Plan, task: Task) -> Attempt:
         cap = stage._step_cap(form)
         length = min(sum(each._step_cap(form) for each in plan.stages), _LONGEST_DEFAULT_HISTORY)
     history = jnp.full(length + 1, jnp.nan, start.dtype) if plan.history else None
-    return stage._run(form, start, Limits(_tolerance(task, start), jnp.int32(cap), history), None)
+    limits = Limits(_tolerance(task, start), jnp.int32(cap), history, task.guess is not None)
+    return stage._run(form, start, limits, None)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

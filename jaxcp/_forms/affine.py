@@ -3,11 +3,11 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcp._forms.base import Check, largest
 from jaxcp._forms.box import Box
-from jaxcp._linalg.dense import matvec
+from jaxcp._linalg.dense import magnitude_matvec, matvec
 from jaxcp._linalg.scaling import equilibrate, power_of_two
 from jaxcp._pytree import Node, all_finite
 from jaxcp._tolerance import data_tolerance, epsilon, rounding_allowance, within_tolerance
@@ -51,15 +51,21 @@ class AffineBox(Box):
         f = self.evaluate(point)
         if tol is not None:
             return self.check_absolute(point, f, tol)
-        free, size, magnitudes = self.is_free(point), jnp.abs(point), jnp.abs(self.M)
-        data = jnp.abs(self.q)
-        terms = matvec(magnitudes, size) + data
-        if not self.is_orthant:
-            data += matvec(magnitudes, jnp.where(free, 0, size))
-        reach = matvec(magnitudes, free.astype(f.dtype)) * largest(jnp.where(free, size, 0))
-        allowance = rounding_allowance(self.q, reach)
-        passes = within_tolerance(self.violation(point, f), terms, largest(data), allowance)
-        return Check.of(f, largest(self.natural_residual(point, f)), passes.all())
+        free, size, violation = self.is_free(point), jnp.abs(point), self.violation(point, f)
+        terms = magnitude_matvec(self.M, size) + jnp.abs(self.q)
+
+        def passes_with_allowance() -> Array:
+            data = jnp.abs(self.q)
+            if not self.is_orthant:
+                data += magnitude_matvec(self.M, jnp.where(free, 0, size))
+            reach = magnitude_matvec(self.M, jnp.where(free, largest(jnp.where(free, size, 0)), 0))
+            allowance = rounding_allowance(self.q, reach)
+            return within_tolerance(violation, terms, largest(data), allowance).all()
+
+        # This stricter test settles nearly all solutions, with fewer passes over M.
+        clear = within_tolerance(violation, terms, largest(self.q)).all()
+        passes = lax.cond(clear, lambda: clear, passes_with_allowance)
+        return Check.of(f, largest(self.natural_residual(point, f)), passes)
 
 
 class Balanced(Node):

@@ -14,6 +14,14 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
 
 
+def magnitude_matvec(matrix: Array, vector: Array) -> Array:
+    """`|matrix| @ vector`."""
+    if len(vector) <= SMALL:
+        return (jnp.abs(matrix) * vector[None, :]).sum(axis=1)
+    # XLA would hand that sum to a thread pool, which costs more than the copy made here.
+    return matvec(jnp.abs(matrix), vector)
+
+
 def matmul(left: Array, right: Array) -> Array:
     return matvec(left, right)
 
@@ -21,6 +29,11 @@ def matmul(left: Array, right: Array) -> Array:
 def entry(array: Array, index: Array, axis: int = 0) -> Array:
     """`array[index]` along an axis, without the cost of wrapping negative indices."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Array, value: Array) -> Array:
+    """`array.at[index].set(value)`, as a slice update where that would scatter."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def first_index(mask: Array) -> Array:
@@ -32,6 +45,27 @@ def first_index(mask: Array) -> Array:
 def argmax(values: Array) -> Array:
     """As `jnp.argmax`, from two plain reductions, which compile and run faster."""
     return first_index(values == values.max())
+
+
+def diagonal(matrix: Array) -> Array:
+    """As `jnp.diagonal`, by a strided slice where that would gather."""
+    return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def logarithm(values: Array) -> Array:
+    """The bits of nonnegative floats as integers, which grow about as their logarithms do."""
+    return lax.bitcast_convert_type(values, jnp.dtype(f"int{jnp.finfo(values.dtype).bits}"))
+
+
+def pick(merits: Array, eligible: Array) -> tuple[Array, Array]:
+    """An eligible position whose integer merit is about the highest, and whether there is one.
+
+    The position rides in the merit's lowest bits, so one integer reduction finds it.
+    """
+    low, nothing = (1 << len(merits).bit_length()) - 1, jnp.iinfo(merits.dtype).min
+    keys = (merits & ~low) | jnp.arange(len(merits), dtype=merits.dtype)
+    best = jnp.where(eligible, keys, nothing).max()
+    return (best & low).astype(jnp.int32), best != nothing
 
 
 def exchange(tableau: Array, row: Array, column: Array) -> Array:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._linalg.dense import diagonal_matrix, factor, matmul, matvec
+from jaxcp._linalg.block import masked, solve_block
+from jaxcp._linalg.dense import SMALL, matmul, matvec
 from jaxcp._linalg.scaling import equilibrate
 from jaxcp._pytree import is_concrete
 from jaxcp._stack import Stack, map_instances, on_stacks, revise_instances
@@ -46,22 +47,14 @@ def _solve_stack(transpose: bool, stack: Stack) -> Array:
     return jnp.moveaxis(solutions, trailing, shared)
 
 
-def _block(transpose: bool, matrix: Array, chosen: Array) -> Array:
-    return jnp.where(chosen[:, None] & chosen[None, :], matrix.T if transpose else matrix, 0)
-
-
 @partial(jax.jit, static_argnums=0)
 def _eliminate_all(transpose: bool, systems: Stack) -> tuple[Array, Array]:
     def eliminate(system: tuple[Array, ...]) -> tuple[Array, Array]:
         matrix, chosen, right = system
-        block = _block(transpose, matrix, chosen)
-        # Each pivot is measured against its own column, so an unknown's units do not matter.
-        sizes = jnp.abs(block).max(axis=0)
-        factors = factor(block + diagonal_matrix((~chosen).astype(block.dtype)))
-        sound = jnp.abs(factors.pivots) > float(jnp.finfo(block.dtype).eps) ** 0.5 * sizes
-        return factors.solve(jnp.where(chosen[:, None], right, 0)), ~sound.all()
+        solution, sound = solve_block(matrix, chosen, right, transpose)
+        return solution, ~sound
 
-    return map_instances(eliminate, systems)
+    return map_instances(eliminate, systems, is_native=systems.tree[0].shape[-1] <= SMALL)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -70,7 +63,7 @@ def _decompose_doubtful(
 ) -> Array:
     def decompose(system: tuple[Array, ...], _: Array) -> Array:
         matrix, chosen, right = system
-        solution = least_norm(_block(transpose, matrix, chosen), right)
+        solution = least_norm(masked(matrix.T if transpose else matrix, chosen), right)
         return jnp.where(chosen[:, None], solution, 0)
 
     return revise_instances(decompose, systems, solutions, doubtful)

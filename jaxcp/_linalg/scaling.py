@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._linalg.dense import matvec
+from jaxcp._linalg.dense import logarithm, matvec
 
 _SWEEPS = 16
 
@@ -33,6 +33,5 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
 def power_of_two(value: Array) -> Array:
     """The largest power of two not above `value`; one where that is zero or not finite."""
     info = jnp.finfo(value.dtype)
-    bits = lax.bitcast_convert_type(value, jnp.dtype(f"int{info.bits}"))
-    power = lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)
+    power = lax.bitcast_convert_type(logarithm(value) >> info.nmant << info.nmant, value.dtype)
     return jnp.where((power > 0) & (power < jnp.inf), power, 1)

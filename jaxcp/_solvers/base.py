@@ -18,6 +18,8 @@ class Limits(NamedTuple):
     """The count at which to stop; it includes the steps of earlier stages."""
     history: Array | None
     """NaNs, as many as there are residuals to record; None if no history is wanted."""
+    warm: bool = True
+    """False promises that the start is the form's own, and not a guess."""
 
 
 class Attempt(NamedTuple):

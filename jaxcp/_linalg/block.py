@@ -1,0 +1,140 @@
+"""Solve with the chosen rows and columns of a matrix, at a cost that follows their number."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._linalg.dense import (
+    SMALL,
+    diagonal,
+    diagonal_matrix,
+    entry,
+    logarithm,
+    magnitude_matvec,
+    pick,
+    put,
+)
+from jaxcp._native import native
+
+
+def solve_block(
+    matrix: Array, chosen: Array, right: Array, transpose: bool = False
+) -> tuple[Array, Array]:
+    """The solution for each column of `right`, and whether the block is clearly nonsingular.
+
+    The other unknowns are zero, and entries outside the block may be NaN. Up to the order SMALL
+    this can be part of a native kernel.
+    """
+    n = len(matrix)
+    if n <= SMALL:
+        return _eliminate(matrix.T if transpose else matrix, chosen, right)
+    # Shapes are static, so the block is padded to one of a few. Half full is the usual case.
+    sizes = [n * sixteenths // 16 for sixteenths in (5, 8, 9, 11)]
+
+    def gathered(matrix: Array, chosen: Array, right: Array) -> tuple[Array, Array]:
+        order, ranks, count = native(_chosen_first)(chosen)
+
+        def branch(size: int) -> tuple[Array, Array]:
+            system = native(_leading_block)(matrix, order[:size], count, right)
+            solution, sound = _factor(*system, transpose)
+            return jnp.where(chosen[:, None], _take(solution, ranks), 0), sound
+
+        bucket = (count > jnp.array(sizes, jnp.int32)).sum()
+        return lax.switch(bucket, [partial(branch, size) for size in (*sizes, n)])
+
+    def in_place(matrix: Array, chosen: Array, right: Array) -> tuple[Array, Array]:
+        return _factor(*_padded(matrix, chosen, right), transpose)
+
+    # An accelerator runs a batch in step, and so would run every branch.
+    return lax.platform_dependent(matrix, chosen, right, cpu=gathered, default=in_place)
+
+
+def masked(matrix: Array, chosen: Array) -> Array:
+    return jnp.where(chosen[:, None] & chosen[None, :], matrix, 0)
+
+
+def _is_sound(pivots: Array, sizes: Array) -> Array:
+    """Each pivot is measured against the line it was chosen from, whatever the units of that."""
+    return jnp.abs(pivots) > float(jnp.finfo(pivots.dtype).eps) ** 0.6 * sizes
+
+
+def _take(array: Array, indices: Array, axis: int = 0) -> Array:
+    return jnp.take(array, indices, axis, mode="clip")
+
+
+def _chosen_first(chosen: Array) -> tuple[Array, Array, Array]:
+    """The chosen positions in order, each one's place among them, and their number."""
+
+    def add(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        order, ranks, count = state
+        order, ranks = put(order, count, k), put(ranks, k, count)
+        return order, ranks, count + entry(chosen, k).astype(jnp.int32)
+
+    zeros, zero = jnp.zeros(len(chosen), jnp.int32), jnp.int32(0)
+    return lax.fori_loop(zero, jnp.int32(len(chosen)), add, (zeros, zeros, zero))
+
+
+def _leading_block(matrix: Array, order: Array, count: Array, right: Array) -> tuple[Array, Array]:
+    used = jnp.arange(len(order), dtype=jnp.int32) < count
+    return _padded(_take(_take(matrix, order), order, 1), used, _take(right, order))
+
+
+def _padded(matrix: Array, chosen: Array, right: Array) -> tuple[Array, Array]:
+    block = masked(matrix, chosen) + diagonal_matrix((~chosen).astype(matrix.dtype))
+    return block, jnp.where(chosen[:, None], right, 0)
+
+
+def _factor(block: Array, right: Array, transpose: bool) -> tuple[Array, Array]:
+    # LAPACK stores by columns, so it is the transpose that needs no reordering.
+    packed, _, order = lax.linalg.lu(block.T)
+    solve = partial(lax.linalg.triangular_solve, packed, left_side=True, transpose_a=not transpose)
+    solve_lower = partial(solve, lower=True, unit_diagonal=True)
+    if transpose:
+        solution = solve(solve_lower(_take(right, order)))
+    else:
+        solution = jnp.zeros_like(right).at[order].set(solve_lower(solve(right)))
+    sizes = magnitude_matvec(block, jnp.ones(len(block), block.dtype))
+    return solution, _is_sound(diagonal(packed.T), sizes).all()
+
+
+def _eliminate(matrix: Array, chosen: Array, right: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination with row pivoting, over the chosen columns only."""
+    block = masked(matrix, chosen)
+    positions, sums = jnp.arange(len(block), dtype=jnp.int32), jnp.abs(block).sum(axis=0)
+
+    def column_after(k: Array) -> Array:
+        return jnp.where(chosen & (positions > k), positions, len(block)).min()
+
+    def clear_column(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, block, right, unused, order, sound = state
+        column = entry(block, k, 1)
+        row, _ = pick(logarithm(jnp.abs(column)) >> 1, unused)
+        pivot, is_row = entry(column, row), positions == row
+        factors = jnp.where(is_row, 0, column * (1 / pivot))[:, None]
+        factors, pivot, block_row, right_row = lax.optimization_barrier(
+            (factors, pivot, entry(block, row), entry(right, row))
+        )
+        return (
+            column_after(k),
+            block - factors * block_row[None, :],
+            right - factors * right_row[None, :],
+            unused & ~is_row,
+            put(order, k, row),
+            sound & _is_sound(pivot, entry(sums, k)),
+        )
+
+    right = jnp.where(chosen[:, None], right, 0)
+    first: tuple[Array, ...] = (
+        column_after(jnp.int32(-1)),
+        block,
+        right,
+        chosen,
+        positions,
+        jnp.array(True),
+    )
+    _, block, right, _, order, sound = lax.while_loop(
+        lambda state: state[0] < len(positions), clear_column, first
+    )
+    pivots = block.at[order, positions].get(mode="promise_in_bounds")
+    return jnp.where(chosen[:, None], _take(right, order) / pivots[:, None], 0), sound

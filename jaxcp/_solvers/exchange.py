@@ -1,0 +1,76 @@
+"""The base of the fast methods, which exchange unknowns between the free and the bound ones."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.base import Check, largest
+from jaxcp._native import native_on_cpu
+from jaxcp._pytree import select
+from jaxcp._solvers.base import Attempt, Limits, Solver, conclude, record
+from jaxcp._status import Status
+
+
+class ExchangeSolver(Solver):
+    """A method that knows when it has finished, so that only its last point needs checking.
+
+    Its state has a field `going`, which is False once no exchange remains or none helps.
+    """
+
+    _accepts = (AffineBox,)
+
+    @abc.abstractmethod
+    def _init(self, form: AffineBox, start: Array, f: Array, warm: bool) -> Any: ...
+
+    @abc.abstractmethod
+    def _step(self, form: AffineBox, state: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def _point(self, form: AffineBox, state: Any) -> Array: ...
+
+    def _has_native_steps(self, form: AffineBox) -> bool:
+        return False
+
+    def _run(
+        self, form: AffineBox, start: Array, limits: Limits, before: Attempt | None
+    ) -> Attempt:
+        warm = limits.warm or before is not None
+        if warm:
+            start = start if before is None else before.point
+            first = form.check(start, limits.tol)
+        else:
+            f = form.q if form.is_orthant else form.evaluate(start)
+            first = Check.of(f, largest(form.natural_residual(start, f)), jnp.array(False))
+        steps = jnp.int32(0) if before is None else before.steps
+        history = record(limits.history, steps, first.residual)
+
+        def search(form: AffineBox, start: Array, f: Array, cap: Array, *log: Any) -> Any:
+            def advance(loop: Any) -> Any:
+                state, steps, history = self._step(form, loop[0]), loop[1] + 1, loop[2]
+                if history is not None:
+                    z = self._point(form, state)
+                    residual = largest(form.natural_residual(z, form.evaluate(z)))
+                    history = record(history, steps, residual)
+                return state, steps, history
+
+            state, *log_after = lax.while_loop(
+                lambda loop: loop[0].going & (loop[1] < cap),
+                advance,
+                (self._init(form, start, f, warm), *log),
+            )
+            return self._point(form, state), state.going, *log_after
+
+        if self._has_native_steps(form) and not self._is_native(form) and history is None:
+            search = native_on_cpu(search)
+        cap = jnp.where(first.solved, steps, limits.max_steps)
+        point, going, steps, history = search(form, start, first.f, cap, steps, history)
+        last = form.check(point, limits.tol)
+        improved = ~first.solved & (last.solved | (last.residual < first.residual))
+        point, check = select(improved, (point, last), (start, first))
+        # A NaN or infinity in the data reaches f, so a point that passes vouches for the data.
+        valid = lax.cond(check.solved, lambda: jnp.array(True), form.is_valid)
+        halt = jnp.where(going, Status.MAX_STEPS, Status.STALLED)
+        return conclude(form, point, check, valid, halt, steps, history)
