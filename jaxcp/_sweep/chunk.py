@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Var, jaxprs_in_params
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcp._function import _Program as Program
 from jaxcp._linalg.dense import entry
@@ -146,8 +146,6 @@ def chunk_function(program: Program, is_loop: bool, devices: tuple[Any, ...]) ->
 
 
 def _sharding(devices: tuple[Any, ...], *axes: str) -> Any:
-    if len(devices) == 1:
-        return SingleDeviceSharding(devices[0])
     return NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec(*axes))
 
 
