@@ -1,5 +1,6 @@
 """A user's function as a pytree: its program is static and all that it closes over is data."""
 
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -19,7 +20,7 @@ class Function(Node):
     """
 
     _static = ("program",)
-    program: "_Program"
+    program: "Program"
     data: list[Array]
 
     def __init__(self, function: Callable[..., Array], example: Any, *arguments: Any) -> None:
@@ -30,7 +31,7 @@ class Function(Node):
             return jax.core.eval_jaxpr(traced.jaxpr, data[:count], x, *data[count:])[0]
 
         data = [*traced.consts, *jax.tree.leaves(arguments)]
-        self._assign(data=data, program=_Program(jax.make_jaxpr(closure_free)(example, data)))
+        self._assign(data=data, program=Program(jax.make_jaxpr(closure_free)(example, data)))
 
     @property
     def output(self) -> Any:
@@ -42,25 +43,45 @@ class Function(Node):
         return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, x, *self.data)[0]
 
 
-class _Program:
-    """A jaxpr that compares by content."""
+class Key:
+    """Content with its hash remembered."""
 
-    def __init__(self, closed: ClosedJaxpr) -> None:
-        self.closed = closed
-        self._content = _content(closed)
-        self._hash = hash(self._content)
+    def __init__(self, content: Hashable) -> None:
+        self.content, self._hash = content, hash(content)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._content == other._content
+        return isinstance(other, Key) and self.content == other.content
+
+
+class Program(Key):
+    """A jaxpr that compares by content."""
+
+    def __init__(self, closed: ClosedJaxpr) -> None:
+        super().__init__(_content(closed))
+        self.closed = closed
+
+
+# `jit` hands back the same jaxpr at each trace, so a jitted function is read only once.
+_KEYS: weakref.WeakKeyDictionary[ClosedJaxpr, Key] = weakref.WeakKeyDictionary()
+
+
+def host_array(value: Any) -> np.ndarray:
+    """As `np.asarray`, which refuses random keys."""
+    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+        value.dtype, jax.dtypes.prng_key
+    )
+    return np.asarray(jax.random.key_data(value) if is_key else value)
 
 
 def _content(value: Any) -> Hashable:
     """A key that is equal only for values that compute the same; in doubt, it differs."""
     if isinstance(value, ClosedJaxpr):
-        return _equations(value.jaxpr), _content(value.consts)
+        if value not in _KEYS:
+            _KEYS[value] = Key((_equations(value.jaxpr), _content(value.consts)))
+        return _KEYS[value]
     if isinstance(value, Jaxpr):
         return _equations(value)
     if isinstance(value, tuple | list):
@@ -68,7 +89,7 @@ def _content(value: Any) -> Hashable:
     if isinstance(value, np.ndarray | np.generic | jax.Array | float):
         if isinstance(value, jax.core.Tracer):
             return object()
-        array = np.asarray(value)
+        array = host_array(value)
         return array.dtype, array.shape, array.tobytes()
     try:
         hash(value)
@@ -82,7 +103,7 @@ def _equations(jaxpr: Jaxpr) -> Hashable:
 
     def name(atom: Any) -> Hashable:
         if isinstance(atom, Literal):
-            return atom.aval, _content(np.asarray(atom.val))
+            return atom.aval, _content(host_array(atom.val))
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def parameters(equation: Any) -> Hashable:

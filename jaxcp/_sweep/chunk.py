@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend.core import Var, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcp._function import _Program as Program
+from jaxcp._function import Program
 from jaxcp._linalg.dense import entry
 from jaxcp._pytree import select
 from jaxcp._sweep.instance import Instance

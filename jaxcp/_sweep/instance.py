@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcp._function import _Program as Program
+from jaxcp._function import Program
 from jaxcp._implicit import solve_task
 from jaxcp._inputs import as_array, cast
 from jaxcp._problems.base import Problem
