@@ -48,7 +48,7 @@ def solve(
 
 
 def solve_with(
-    run: Callable[[Plan, Task], Attempt],
+    run: Callable[[Plan, Task, Array | None], Attempt],
     problem: Problem,
     solver: Solver | None,
     z0: Any,
@@ -72,6 +72,8 @@ def solve_with(
             raise ValueError(f"max_steps must not be negative, but is {max_steps}")
         max_steps = min(int(max_steps), np.iinfo(np.int32).max - 1)
     tolerance = None if tol is None else _nonnegative_scalar("tol", tol)
+    is_exact = isinstance(grad_smoothing, numbers.Real) and grad_smoothing == 0
+    smoothing = None if is_exact else _nonnegative_scalar("grad_smoothing", grad_smoothing)
 
     def solve_batch(problem: Problem, z0: Any) -> Solution:
         axis = problem._batch_axis(z0)
@@ -79,7 +81,7 @@ def solve_with(
             return jax.vmap(solve_batch, axis.in_axes)(axis.problem, axis.z0)
         form, guess = problem._reduce(z0, solver)
         plan = Plan(_stages(problem, form, solver, z0 is not None), max_steps, bool(history))
-        attempt = run(plan, Task(form, guess, tolerance))
+        attempt = run(plan, Task(form, guess, tolerance), smoothing)
         report = problem._report(attempt, z0)
         return Solution(
             z=report.z,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxcp._pytree import Node, all_finite, differentiable_only_if
 from jaxcp._status import Status
@@ -59,6 +60,16 @@ class Form(Node, abc.ABC):
     def default_stages(self, warm: bool) -> tuple[Any, ...]:
         """The solvers to try in turn; `warm` says whether the user gave a start."""
 
+    def smoothed_tangent(
+        self, point: Array, change: "Change", exists: Array, smoothing: Array
+    ) -> tuple[Array, Array]:
+        """The point beside the solution where each complementary product is `smoothing`, and how
+        that point moves. With zero smoothing, these are `point` and its `tangent`."""
+        raise NotImplementedError(
+            "grad_smoothing is not available for this kind of problem. Leave it at 0.0 for the "
+            "exact derivative, or state the problem as a dense LCP or MCP."
+        )
+
     def is_valid(self) -> Array:
         """False makes the status INVALID_INPUT."""
         return all_finite(self)
@@ -85,6 +96,12 @@ class Change(NamedTuple):
 
     form: Form
     leaves: list[Array | None]
+
+    @classmethod
+    def from_tangent(cls, form: Form, tangent: Form) -> "Change":
+        """From the tangent that a `custom_jvp` rule with symbolic zeros receives."""
+        leaves = jax.tree.leaves(tangent)
+        return cls(form, [None if isinstance(leaf, SymbolicZero) else leaf for leaf in leaves])
 
     def of(self, function: Callable[..., Any], *others: tuple[Any, Any]) -> Any:
         """The change in `function(form, *values)`; `others` are (value, tangent) pairs.

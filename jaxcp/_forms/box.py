@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._forms.base import Change, Check, Form, largest
+from jaxcp._forms.central import centre_tangent, find_centre
+from jaxcp._linalg.dense import diagonal_matrix
 from jaxcp._linalg.least_norm import solve_submatrix
 
 
@@ -90,11 +92,46 @@ class Box(Form):
         """Solve with the Jacobian's block of free rows and columns; zero for the other unknowns."""
         return solve_submatrix(self.jacobian(z), free, right)
 
+    def solve_stiffened(self, z: Array, free: Array, stiffness: Array, right: Array) -> Array:
+        """`solve_free`, with `stiffness`, which may be huge, added to the Jacobian's diagonal."""
+        slopes = self.typical_slopes(z)
+        # Dividing by the stiffness keeps the rows comparable, which row pivoting relies on.
+        weight = lax.stop_gradient(slopes / (slopes + stiffness))
+        matrix = weight[:, None] * (self.jacobian(z) + diagonal_matrix(stiffness))
+        return solve_submatrix(matrix, free, weight * right)
+
+    def typical_slopes(self, z: Array) -> Array:
+        """For each row, a rough positive rate at which f changes with the row's own unknown."""
+        magnitudes = jnp.abs(finite_or_zero(self.jacobian(self.interior(z))))
+        slopes = jnp.diagonal(magnitudes)
+        slopes = jnp.where(slopes > 0, slopes, magnitudes.max(axis=1, initial=0))
+        return jnp.where(slopes > 0, slopes, 1)
+
     def tangent(self, point: Array, change: Change, exists: Array) -> Array:
+        return self.motion(point, change, exists, self.is_free(point) & exists)
+
+    def smoothed_tangent(
+        self, point: Array, change: Change, exists: Array, smoothing: Array
+    ) -> tuple[Array, Array]:
+        centre = find_centre(self, lax.stop_gradient(point), smoothing, exists)
+        return centre.z, centre_tangent(self, centre, smoothing, change, exists)
+
+    def motion(
+        self,
+        point: Array,
+        change: Change,
+        exists: Array,
+        free: Array,
+        springs: Array | None = None,
+    ) -> Array:
+        """How `point` moves if the `free` unknowns keep f in balance and the rest follow a bound.
+
+        `springs`, of shape (2, n), ties free unknowns to their bounds with those stiffnesses.
+        """
+
         def f(form: Box, z: Array = point) -> Array:
             return form.freeze_unless(exists).smooth_evaluate(z)
 
-        free = self.is_free(point) & exists
         if self.is_orthant:
             held, shift = self.zeros, change.of(f)
         else:
@@ -102,10 +139,16 @@ class Box(Form):
             # Where the bounds meet, the one that f presses on is the one that matters.
             presses_up = lax.stop_gradient(self).evaluate(lax.stop_gradient(point)) < 0
             at_upper = (point >= upper) & ((point > lower) | presses_up)
-            held = change.of(lambda form: jnp.where(at_upper, *form.bounds[::-1]))
-            held = jnp.where(exists & ~free, held, 0)
+            walls = change.of(lambda form: jnp.stack(form.bounds))
+            held = jnp.where(exists & ~free, jnp.where(at_upper, walls[1], walls[0]), 0)
             shift = change.of(f, (point, held))
-        moved = self.freeze_unless(exists).solve_free(point, free, jnp.where(free, -shift, 0))
+            if springs is not None:
+                shift -= (springs * jnp.where(springs > 0, walls, 0)).sum(axis=0)
+        frozen, right = self.freeze_unless(exists), jnp.where(free, -shift, 0)
+        if springs is None:
+            moved = frozen.solve_free(point, free, right)
+        else:
+            moved = frozen.solve_stiffened(point, free, springs.sum(axis=0), right)
         return jnp.where(free, moved, held)
 
 

@@ -55,10 +55,10 @@ def trace_instance(
 ) -> Instance:
     quick: list[bool] = []
 
-    def run(plan: Plan, task: Task) -> Attempt:
+    def run(plan: Plan, task: Task, smoothing: Array | None) -> Attempt:
         first = plan.stages[0]
         quick.append(first._is_native(task.form) or first._lanes(task.form) > 1)
-        return _solve_task(plan, task)
+        return _solve_task(plan, task, smoothing)
 
     def solve_row(rows: list[Array], z0: Any) -> Solution:
         problem = params.call(build, rows)

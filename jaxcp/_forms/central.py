@@ -1,0 +1,142 @@
+"""The point of a box problem's central path at which `grad_smoothing` takes derivatives.
+
+There the distance to each bound times that bound's force equals the smoothing, and f is the force
+of the lower bound less that of the upper. Each bound then acts as a spring and not as a wall.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._forms.base import Change, largest
+from jaxcp._pytree import select
+from jaxcp._tolerance import epsilon
+
+if TYPE_CHECKING:
+    from jaxcp._forms.box import Box
+
+_STEPS = 60
+_HALVINGS = 20
+_NEAR = 0.03  # a Newton step of this relative size is well inside the region of fast convergence
+
+
+class Centre(NamedTuple):
+    z: Array
+    gaps: Array
+    """Shape (2, n): the distances to the bounds, kept apart from z for precision; else one."""
+
+
+@jax.custom_jvp
+def find_centre(form: "Box", solution: Array, smoothing: Array, exists: Array) -> Centre:
+    """The central point beside `solution`, or `solution` itself where `smoothing` is zero.
+
+    Some problems have no central path. They get the estimate that Newton's method started from.
+    """
+    springs = _springs(form, smoothing)
+    slopes = form.typical_slopes(solution)
+    estimate = _estimate(form, solution, smoothing, springs, slopes)
+    found, converged = _newton(form, estimate, smoothing, springs, slopes)
+    return select(converged, found, estimate)
+
+
+def centre_tangent(
+    form: "Box", centre: Centre, smoothing: Array, change: Change, exists: Array
+) -> Array:
+    lower, upper = form.bounds
+    free = jnp.where(smoothing > 0, lower < upper, form.is_free(centre.z)) & exists
+    forces = jnp.where(_springs(form, smoothing), smoothing / centre.gaps, 0)
+    return form.motion(centre.z, change, exists, free, _stiffness(forces, centre.gaps))
+
+
+def _find_centre_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Centre, Centre]:
+    form, _, smoothing, exists = primals
+    centre, change = find_centre(*primals), Change.from_tangent(form, tangents[0])
+    moved = centre_tangent(form, centre, smoothing, change, exists)
+    lower, upper = change.of(lambda form: form.bounds)
+    gaps = jnp.where(_springs(form, smoothing), jnp.stack([moved - lower, upper - moved]), 0)
+    return centre, Centre(moved, gaps)
+
+
+find_centre.defjvp(_find_centre_jvp, symbolic_zeros=True)
+
+
+def _springs(form: "Box", smoothing: Array) -> Array:
+    lower, upper = form.bounds
+    return jnp.isfinite(jnp.stack([lower, upper])) & ((lower < upper) & (smoothing > 0))[None]
+
+
+def _stiffness(forces: Array, gaps: Array) -> Array:
+    return jnp.minimum(forces / gaps, float(jnp.finfo(gaps.dtype).max) / 8)
+
+
+def _estimate(form: "Box", z: Array, smoothing: Array, springs: Array, slopes: Array) -> Centre:
+    """Move each unknown off its nearer bound as if the others stood still."""
+    lower, upper = form.bounds
+    gaps = jnp.stack([z - lower, upper - z])
+    inward = jnp.where(gaps[0] <= gaps[1], 1, -jnp.ones_like(z))
+    gap = gaps.min(axis=0)
+    # The root of (gap + distance) * (force + slope * distance) = smoothing, as gap * force = 0.
+    linear = slopes * gap + jnp.maximum(inward * form.evaluate(z), 0)
+    distance = 2 * smoothing / (linear + jnp.hypot(linear, 2 * jnp.sqrt(slopes * smoothing)))
+    distance = jnp.minimum(distance, (gaps.max(axis=0) - gap) / 2)
+    move = jnp.where(springs.any(axis=0), inward * distance, 0)
+    gaps = jnp.maximum(gaps + jnp.stack([move, -move]), float(jnp.finfo(z.dtype).tiny))
+    return Centre(z + move, jnp.where(springs, gaps, 1))
+
+
+class _State(NamedTuple):
+    centre: Centre
+    forces: Array
+    f: Array
+    sizes: Array
+    """The relative sizes of the last two Newton steps, the latest first."""
+    steps: Array
+
+
+def _newton(
+    form: "Box", start: Centre, smoothing: Array, springs: Array, slopes: Array
+) -> tuple[Centre, Array]:
+    """The primal-dual Newton iteration, with the products' target held at `smoothing`."""
+    lower, upper = form.bounds
+    free = lower < upper
+
+    def norm(rows: Array) -> Array:
+        return largest(jnp.where(free, rows, 0) / jnp.sqrt(slopes))
+
+    def step(state: _State) -> _State:
+        (z, gaps), forces, f, sizes, steps = state
+        stiffness, wanted = _stiffness(forces, gaps), jnp.where(springs, smoothing / gaps, 0)
+        right = jnp.where(free, wanted[0] - wanted[1] - f, 0)
+        dz = form.solve_stiffened(z, free, stiffness.sum(axis=0), right)
+        dgaps = jnp.where(springs, jnp.stack([dz, -dz]), 0)
+        dforces = wanted - forces - stiffness * dgaps
+        relative = jnp.where(springs[None], jnp.stack([dgaps / gaps, dforces / forces]), 0)
+        reach = largest(z) + jnp.sqrt(smoothing / slopes)
+        size = jnp.maximum(largest(relative), largest(dz / reach))
+        imbalance, shift = norm(f - forces[0] + forces[1]), norm(jnp.abs(dforces).sum(axis=0))
+
+        def shorten(search: tuple[Array, ...]) -> tuple[Array, ...]:
+            length = search[0] / 2
+            f, moved = form.evaluate(form.project(z + length * dz)), forces + length * dforces
+            # An affine f always passes: only curvature or a NaN shortens the step.
+            allowed = imbalance + length / 2 * (shift - imbalance)
+            passes = (norm(f - moved[0] + moved[1]) <= allowed) | (size < _NEAR)
+            return length, f, passes, search[3] + 1
+
+        longest = 1 / jnp.maximum(-relative.min(initial=0) / 0.9, 1)
+        search: tuple[Array, ...] = 2 * longest, f, jnp.array(False), jnp.int32(0)
+        length, f, _, _ = lax.while_loop(lambda s: ~s[2] & (s[3] < _HALVINGS), shorten, search)
+        centre = Centre(form.project(z + length * dz), gaps + length * dgaps)
+        return _State(centre, forces + length * dforces, f, jnp.stack([size, sizes[0]]), steps + 1)
+
+    def is_running(state: _State) -> Array:
+        size, before = state.sizes
+        settled = (size < epsilon(size.dtype) ** 0.5) | ((size < _NEAR) & (size > before / 2))
+        return springs.any() & ~settled & jnp.isfinite(size) & (state.steps < _STEPS)
+
+    forces = jnp.where(springs, smoothing / start.gaps, 0)
+    state = _State(start, forces, form.evaluate(start.z), jnp.ones(2, forces.dtype), jnp.int32(0))
+    state = lax.while_loop(is_running, step, state)
+    return state.centre, state.sizes[0] < _NEAR
