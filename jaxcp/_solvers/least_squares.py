@@ -47,6 +47,9 @@ class LeastSquaresSolver(IterativeSolver):
     def _review(self, merit: Any, before: Descent, after: Descent) -> Descent:
         """The state after a step, with its progress and its halt brought up to date."""
 
+    def _direction(self, merit: Any, state: Descent, damping: Array) -> Direction:
+        return merit.direction(state.v, damping)
+
     def _init(self, merit: Merit, start: Array) -> Descent:
         v = merit.enter(start)
         value, one = merit.value(v), jnp.ones((), v.dtype)
@@ -62,7 +65,7 @@ class LeastSquaresSolver(IterativeSolver):
     def _step(self, merit: Merit, state: Descent) -> Descent:
         eps = epsilon(state.v.dtype)
         # Any less, and rounding would send the step far along a null space.
-        direction = merit.direction(state.v, jnp.maximum(self._damping(state), eps**1.5))
+        direction = self._direction(merit, state, jnp.maximum(self._damping(state), eps**1.5))
         promise = -(direction.gradient * direction.step).sum()
         v, value, trials, moved = _search(merit, state, direction, promise, self.gamma)
         growth = jnp.where(trials == 1, 0.2, jnp.where(trials == 2, 1, jnp.full_like(value, 10)))

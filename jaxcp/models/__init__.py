@@ -1,3 +1,6 @@
 """Applications as builders: fill one with your own numbers, and read its results by name."""
 
-__all__: list[str] = []
+from jaxcp.models._refinery import Refinery, RefineryPlan
+from jaxcp.models._supply_chain import SupplyChain, SupplyChainEquilibrium
+
+__all__ = ["Refinery", "RefineryPlan", "SupplyChain", "SupplyChainEquilibrium"]

@@ -1,0 +1,64 @@
+"""The merit of a stochastic problem. Its many rows are summed into an n by n system."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxcp._forms.scenarios import Scenarios
+from jaxcp._linalg.dense import diagonal_matrix
+from jaxcp._merits.base import Direction, Merit, step_to_bounds
+from jaxcp._tolerance import epsilon
+
+
+class ScenariosMerit(Merit):
+    """In the user's units, since a compromise depends on them."""
+
+    form: Scenarios
+
+    def __init__(self, form: Scenarios) -> None:
+        self._assign(form=form)
+
+    def enter(self, point: Array) -> Array:
+        return point
+
+    def point(self, v: Array) -> Array:
+        return v
+
+    def project(self, v: Array) -> Array:
+        return jnp.maximum(v, 0)
+
+    def candidate(self, v: Array) -> Array:
+        """v as a common solution would have it: zero where the mean of f is the larger."""
+        mean = self.form.mean
+        slope = jnp.abs(mean.M).max(axis=0)
+        return jnp.where(slope * v < mean(v)[0], 0, v)
+
+    def value(self, v: Array) -> Array:
+        return self.form.value(v)
+
+    def direction(self, v: Array, damping: Array, curved: Array | bool = False) -> Direction:
+        """With `curved`, the residuals' own curvature is included if that leaves the model convex.
+
+        Without it, convergence to a minimum whose residuals are not zero is only linear.
+        """
+        blocks, gradient = self.form.blocks(), self.form.gradient(v)
+        fixed = sum(block.hessian(v, False) for block in blocks if not block.paired)
+        ridge = jnp.maximum(damping, 10 * epsilon(v.dtype))
+
+        def attempt(state: tuple[Direction, Array, Array]) -> tuple[Direction, Array, Array]:
+            _, exact, _ = state
+            hessian = fixed + sum(block.hessian(v, exact) for block in blocks if block.paired)
+            curvature = jnp.abs(jnp.diagonal(hessian))
+            held, landing = step_to_bounds(v, gradient, curvature, 0, jnp.inf)
+            # With a unit diagonal, the damping does not depend on the units.
+            still = held | (curvature == 0) | ((v == 0) & (gradient == 0))
+            scale = jnp.where(still, 0, lax.rsqrt(curvature))
+            system = scale[:, None] * hessian * scale[None, :]
+            system += diagonal_matrix(jnp.where(still, 1, ridge))
+            factor = lax.linalg.cholesky(system, symmetrize_input=False)
+            step = landing - scale * cho_solve((factor, True), scale * gradient)
+            again = exact & ~jnp.isfinite(step).all()
+            return Direction(step, gradient, curvature), jnp.array(False), again
+
+        start = Direction(v, v, v), jnp.asarray(curved), jnp.array(True)
+        return lax.while_loop(lambda state: state[2], attempt, start)[0]

@@ -1,0 +1,174 @@
+"""The linear complementarity problem with several scenarios, and the three ways to pose it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._forms.scenarios import Compromise, Residual
+from jaxcp._inputs import as_array, cast, floating_arrays, on_device, shape_error
+from jaxcp._merits.blocks import Maps
+from jaxcp._ncp import minimum
+from jaxcp._problems.base import Problem
+from jaxcp._problems.lcp import LCP
+from jaxcp._problems.rectangular import vector
+from jaxcp._solve import solve
+from jaxcp._solvers.base import Solver
+from jaxcp._solvers.feasible import FeasibleLevenbergMarquardt
+from jaxcp._status import Status
+
+_SUM_TOLERANCE = 2e-3  # lets probabilities be rounded to three digits
+
+_INVALID = (
+    "the data hold NaN or infinity, or the probabilities are not positive with a sum of one. Mend "
+    "the data."
+)
+
+
+class StochasticLCP(Problem):
+    """Find one `z >= 0` complementary to `f_j = M_j z + q_j` in every scenario j.
+
+    Often there is none. The status is then STATIONARY and z is a compromise: it minimises `merit`,
+    at least locally, and has a derivative. The solution's `f` holds each `f_j`, in shape (s, n).
+
+    Args:
+        M: Shape (s, n, n), or (n, n) if the scenarios share it.
+        q: Shape (s, n).
+        probabilities: Shape (s,), positive and summing to one. None makes them equal.
+    """
+
+    M: Array
+    q: Array
+    probabilities: Array
+
+    def __init__(self, M: Any, q: Any, probabilities: Any = None) -> None:
+        for name, value in ("M", M), ("q", q):
+            if value is None:
+                raise TypeError(f"{name} must be an array of real numbers, but got None")
+        M, q, weights = floating_arrays(M=M, q=q, probabilities=probabilities).values()
+        if M.ndim not in (2, 3) or M.shape[-1] != M.shape[-2]:
+            raise shape_error("M", M.shape, "square matrices (s, n, n), or one (n, n)")
+        n, count = M.shape[-1], len(M) if M.ndim == 3 else None
+        vectors = q[..., 0] if q.ndim == 3 and q.shape[-1] == 1 else q
+        if vectors.shape[1:] != (n,) or count not in (None, len(vectors)) or not vectors.size:
+            raise shape_error("q", q.shape, f"a row for each scenario, ({count or 's'}, {n})")
+        if weights is None:
+            weights = jnp.full(len(vectors), 1 / len(vectors), M.dtype)
+        weights = vector("probabilities", weights, len(vectors))
+        self._assign(M=on_device(M), q=on_device(vectors), probabilities=weights)
+
+    def expected_value(self) -> LCP:
+        """The problem with the mean M and the mean q."""
+        mean = _averaged(self)
+        return LCP(mean.M, mean.q[0])
+
+    def scenarios(self) -> LCP:
+        """Each scenario as a problem of its own, in one batch."""
+        return LCP(self.M, self.q[:, :, None] if self.q.shape == (1, 1) else self.q)
+
+    def expected_residual(
+        self, ncp: Callable[[Array, Array], Array] = minimum
+    ) -> "ExpectedResidual":
+        """The minimisation of `sum_j p_j |ncp(z, f_j)|^2` over `z >= 0`; see `ExpectedResidual`."""
+        return ExpectedResidual(self, ncp)
+
+    def violations(self, z: Any) -> Array:
+        """For each scenario, the largest entry of `|min(z, f_j)|`: zero where z solves it."""
+        x = self._point("z", z)
+        return jnp.abs(minimum(x[None], self._maps()(x))).max(axis=1)
+
+    def merit(self, z: Any, p: float = 2.0, weight: float = 0.5) -> Array:
+        """The theta that `FeasibleLevenbergMarquardt(p, weight)` minimises."""
+        method = FeasibleLevenbergMarquardt(p, weight)
+        data = self._maps(), self.probabilities, _averaged(self), None
+        return Compromise(*data, p=method.p, weight=method.weight).value(self._point("z", z))
+
+    def _maps(self) -> Maps:
+        return Maps(self.M, self.q)
+
+    def _point(self, name: str, z: Any) -> Array:
+        return vector(name, cast(as_array(name, z), self.q.dtype), self.q.shape[-1])
+
+    def _data(self, hinted: bool) -> tuple[Maps, Array, Maps, Array | None]:
+        """The arguments of a form. A common solution also solves the expected-value problem."""
+        if self.q.ndim != 2:
+            raise shape_error("q", self.q.shape, "(s, n) (use jax.vmap for a batch)")
+        mean = _averaged(lax.stop_gradient(self))
+        hint = solve(LCP(mean.M, mean.q[0])).z if hinted else None
+        return self._maps(), self.probabilities, mean, hint
+
+    def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Compromise, Array | None]:
+        guess = None if z0 is None else self._point("z0", z0)
+        named = solver if isinstance(solver, FeasibleLevenbergMarquardt) else None
+        method = named or FeasibleLevenbergMarquardt()
+        return Compromise(*self._data(solver is None), p=method.p, weight=method.weight), guess
+
+    def _advice(self) -> dict[int, str]:
+        stationary = (
+            "no common solution of all scenarios was found, and z is the compromise: a stationary "
+            "point of the merit. `problem.violations(z)` gives each scenario's violation, and `f` "
+            "its rows. Another z0 may lead to another compromise."
+        )
+        return {Status.STATIONARY: stationary, Status.INVALID_INPUT: _INVALID}
+
+
+@jax.jit
+def _averaged(problem: StochasticLCP) -> Maps:
+    given = problem.probabilities
+    valid = (given > 0).all() & (jnp.abs(given.sum() - 1) <= _SUM_TOLERANCE)
+    mean = problem._maps().mean(given)
+    return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), mean)
+
+
+class ExpectedResidual(Problem):
+    """Minimise `sum_j p_j |ncp(z, M_j z + q_j)|^2` over `z >= 0`.
+
+    A stationary point solves it. The solution's `residual` is that of the stationarity condition,
+    its `f` holds each scenario's `f_j`, and `merit` gives the value.
+
+    Args:
+        problem: The scenarios.
+        ncp: `jaxcp.minimum`, for which a minimiser always exists, `jaxcp.fischer_burmeister`,
+            which is smoother, or another entrywise function of two arrays.
+    """
+
+    _static = ("ncp",)
+    problem: StochasticLCP
+    ncp: Callable[[Array, Array], Array]
+
+    def __init__(
+        self, problem: StochasticLCP, ncp: Callable[[Array, Array], Array] = minimum
+    ) -> None:
+        if not isinstance(problem, StochasticLCP):
+            raise TypeError(f"problem must be a StochasticLCP, but got {type(problem).__name__}")
+        self._assign(problem=problem, ncp=checked_ncp(ncp))
+
+    def merit(self, z: Any) -> Array:
+        """The expected residual at z."""
+        form = Residual(*self.problem._data(False), ncp=self.ncp)
+        return form.value(self.problem._point("z", z))
+
+    def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Residual, Array | None]:
+        guess = None if z0 is None else self.problem._point("z0", z0)
+        return Residual(*self.problem._data(solver is None), ncp=self.ncp), guess
+
+    def _advice(self) -> dict[int, str]:
+        return {
+            Status.SOLVED: "z is a stationary point of the expected residual.",
+            Status.STALLED: (
+                "no stationary point was reached. If z is huge, the expected residual has no "
+                "minimiser: use ncp=jaxcp.minimum. If not, use float64 or another z0."
+            ),
+            Status.INVALID_INPUT: _INVALID,
+        }
+
+
+def checked_ncp(ncp: Any) -> Callable[[Array, Array], Array]:
+    if not callable(ncp):
+        raise TypeError(
+            f"ncp must be a function such as jaxcp.minimum or jaxcp.fischer_burmeister, but got "
+            f"{ncp!r}"
+        )
+    return ncp
