@@ -2,9 +2,11 @@
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Change, Check, Form, largest
 from jaxcp._forms.box import finite_or_zero
 from jaxcp._forms.units import Units, at_level, unit_rows
@@ -140,7 +142,13 @@ class Pairs(Form):
             vanishes, signed = jnp.abs(values) <= tol, values >= -tol
         first, second, _, equations = self.split(vanishes)
         solved = signed.all() & (first | second).all() & equations.all()
-        return Check.of(self.evaluate(point), largest(self.misfit(values)), solved)
+        check = Check.of(self.evaluate(point), largest(self.misfit(values)), solved)
+        if tol is not None:
+            return check
+        rows = self.units.rows
+        # One more step is cheap, and turns a narrow pass into full precision.
+        margin = 8 * epsilon(point.dtype) * largest(rows * self._terms(point))
+        return check._replace(settled=solved & (largest(self.misfit(rows * values)) <= margin))
 
     def _is_primal(self) -> Array:
         return jnp.arange(self.K.shape[1]) < self.primal
@@ -184,6 +192,32 @@ class Pairs(Form):
         right = jnp.where(exists, -rows * shift, 0)
         moved = solve_ranked_rows(matrix, right, firm | ~exists, tight)
         return jnp.where(exists, columns * moved, 0)
+
+    def smoothed_tangent(
+        self, point: Array, change: Change, exists: Array, smoothing: Array
+    ) -> tuple[Array, Array]:
+        count, paired, signed = self.ends
+        if signed > paired or len(self.c) - count != len(point):
+            raise NotImplementedError(
+                "grad_smoothing needs as many unknowns as pairs and equations together, and no "
+                "other inequalities, or there is no central path. Leave it at 0.0."
+            )
+        values = self.values(point)
+        first, second, _, _ = self.split(self.units.rows * values)
+        start = jnp.concatenate([jnp.where(first > second, values[:count], 0), point])
+        box = self._as_box()
+        leaves = [*jax.tree.leaves(change.of(Pairs._as_box))[:2], None]
+        centre, moved = box.smoothed_tangent(start, Change(box, leaves), exists, smoothing)
+        return centre[count:], moved[count:]
+
+    def _as_box(self) -> AffineBox:
+        """A square problem, with the pairs' first rows as further unknowns in front."""
+        (A, B, _, E), (a, b, _, e) = self.split(self.K), self.split(self.c)
+        count, size = len(a), len(self.c)
+        slack = -jnp.eye(size, count, k=-count, dtype=a.dtype)
+        M = jnp.concatenate([slack, jnp.concatenate([B, A, E])], axis=1)
+        lower = jnp.full(size, -jnp.inf, a.dtype).at[:count].set(0)
+        return AffineBox(M, jnp.concatenate([b, a, e]), lower)
 
 
 class ExtendedPairs(Pairs):

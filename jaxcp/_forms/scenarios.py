@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcp._forms.base import Change, Check, Form, largest
 from jaxcp._forms.box import finite_or_zero
+from jaxcp._linalg.dense import matvec
 from jaxcp._linalg.least_norm import solve_submatrix
 from jaxcp._merits.blocks import Block, Maps
 from jaxcp._ncp import fischer_burmeister, minimum
@@ -131,15 +132,16 @@ class Compromise(Scenarios):
 
     def check(self, point: Array, tol: Array | None) -> Check:
         f, x = self.maps(point), point[None]
+        residual, violation = largest(jnp.minimum(x, f)), _violation(x, f)
         if tol is not None:
-            passes = _violation(x, f) <= tol
-        else:
-            sizes = self.maps.magnitudes()
-            # A bound on each row's reach that needs no further pass over the scenarios.
-            reach = self.mean.magnitudes()._replace(q=jnp.zeros_like(x))(jnp.sign(point))
-            noise = rounding_allowance(self.maps.q, reach * largest(point))
-            passes = within_tolerance(_violation(x, f), sizes(point), largest(sizes.q), noise)
-        return Check.of(f, largest(jnp.minimum(x, f)), passes.all())
+            return Check.of(f, residual, (violation <= tol).all())
+        terms = self.maps.magnitudes()(point)
+        # The mean stands in for each scenario's reach, which saves a pass over them all.
+        reach = matvec(jnp.abs(self.mean.M), jnp.sign(point))[None] * largest(point)
+        noise = rounding_allowance(self.maps.q, reach)
+        solved = within_tolerance(violation, terms, largest(self.maps.q), noise).all()
+        clear = (violation <= 0.1 * relative_tolerance(f.dtype) * terms + noise).all()
+        return Check.of(f, residual, solved)._replace(settled=solved & clear)
 
     def _blocks_near(self, x: Array) -> tuple[Block, ...]:
         # Rows at zero are on their kink. They get a say only where the mean leaves x open.

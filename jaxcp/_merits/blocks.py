@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcp._linalg.dense import diagonal_matrix, matmul, matvec
+from jaxcp._tolerance import epsilon
 
 
 class Maps(NamedTuple):
@@ -72,11 +73,11 @@ class Block(NamedTuple):
 
     def hessian(self, x: Array, exact: Array | bool) -> Array:
         """Unless `exact`, the Gauss-Newton part `J'J` alone."""
-        _, by_x, by_f = self.slopes(x)
+        arguments = self._arguments(x)
+        _, by_x, by_f = self._slopes(*arguments)
         xx, xf, ff = ((self.weights[None] * a * b).sum(axis=0) for a, b in _products(by_x, by_f))
         if not self.paired:
             return self.maps.gram(ff)
-        arguments = self._arguments(x)
         ones, zeros = jnp.ones_like(ff), jnp.zeros_like(ff)
         _, second = jax.linearize(jax.grad(self._value, (0, 1)), *arguments)
         whole = *second(ones, zeros), second(zeros, ones)[1]
@@ -84,18 +85,20 @@ class Block(NamedTuple):
         cross = self.maps.scaled_sum(xf)
         return diagonal_matrix(xx.sum(axis=0)) + cross + cross.T + self.maps.gram(ff)
 
-    def slopes(self, x: Array) -> tuple[Array, Array, Array]:
+    def _slopes(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
         """The residuals, and their derivatives in x and in f."""
-        a, b = self._arguments(x)
         residuals, change = jax.linearize(self.residuals, a, b)
         ones, zeros = jnp.ones_like(b), jnp.zeros_like(b)
         return residuals, change(ones, zeros), change(zeros, ones)
 
     def gradient_terms(self, x: Array, noise: float) -> Array:
         """The magnitudes that the gradient sums, each residual widened by `noise` of its terms."""
-        sizes = self.maps.magnitudes()
-        residuals, by_x, by_f = map(jnp.abs, self.slopes(x))
-        doubt = by_x * x[None, None, :] + by_f * sizes(x)[None]
+        sizes, (a, b) = self.maps.magnitudes(), self._arguments(x)
+        terms = sizes(x)
+        # A row within rounding of a kink counts as being on its steep side.
+        rounding = (8 if self.paired else -8) * epsilon(x.dtype) * terms
+        residuals, by_x, by_f = map(jnp.abs, self._slopes(a, b + rounding))
+        doubt = by_x * a[None] + by_f * terms[None]
         widened = self.weights[None] * (residuals + noise * doubt)
         return (by_x * widened).sum(axis=(0, 1)) + sizes.pull_back((by_f * widened).sum(axis=0))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,9 +11,8 @@ from jaxcp._forms.scenarios import Compromise, Residual, Scenarios
 from jaxcp._merits.base import Direction, Merit
 from jaxcp._merits.scenarios import ScenariosMerit
 from jaxcp._pytree import select
-from jaxcp._solvers.base import Attempt, halt_if
+from jaxcp._solvers.base import Attempt, Limits, halt_if
 from jaxcp._solvers.least_squares import Descent, LeastSquaresSolver
-from jaxcp._solvers.progress import Progress
 from jaxcp._solvers.settings import require_between
 from jaxcp._status import Status
 from jaxcp._tolerance import epsilon
@@ -41,6 +41,7 @@ class FeasibleLevenbergMarquardt(LeastSquaresSolver):
     gamma: float = 0.9
 
     _accepts = (Compromise, Residual)
+    _fair_trials = 12  # short steps come from kinks here, and damping would only make them creep
 
     def __post_init__(self) -> None:
         require_between(self, "p", 1)
@@ -48,7 +49,19 @@ class FeasibleLevenbergMarquardt(LeastSquaresSolver):
         require_between(self, "gamma", 0, 1)
 
     def _step_cap(self, form: Scenarios) -> int:
-        return 500
+        return 1000
+
+    def _run(
+        self, form: Scenarios, start: Array, limits: Limits, before: Attempt | None
+    ) -> Attempt:
+        run = super()._run
+        if not isinstance(form, Residual) or form.hint is None or limits.warm:
+            return run(form, start, limits, before)
+        # An expected residual has many local minima, and neither start is always the better.
+        starts = jnp.stack([start, jnp.zeros_like(start)])
+        attempts = lax.map(lambda start: run(form, start, limits, before), starts)
+        best = jnp.lexsort((attempts.merit, attempts.status != Status.SOLVED))[0]
+        return jax.tree.map(lambda field: field[best], attempts)
 
     def _setup(self, form: Scenarios, start: Array) -> ScenariosMerit:
         return ScenariosMerit(form)
@@ -62,8 +75,10 @@ class FeasibleLevenbergMarquardt(LeastSquaresSolver):
 
     def _review(self, merit: ScenariosMerit, before: Descent, after: Descent) -> Descent:
         eps, promise = epsilon(after.v.dtype), jnp.abs(after.promise)
-        fell = after.value < (1 - 16 * eps) * before.value
-        progress = select(fell, Progress.start(promise), after.progress.update(promise, 0.7))
+        progress = after.progress.update(after.value, 1 - 16 * eps)
+        # The gradient may go on falling when the merit no longer shows it.
+        sharper = (promise < 0.7 * jnp.abs(before.promise)) & (progress.idle > 0)
+        progress = select(sharper, after.progress, progress)
         arrived = promise <= eps**1.5 * after.value
         done = ~after.moved | arrived | (progress.idle >= _PATIENCE)
         return after._replace(progress=progress, halt=halt_if(done))

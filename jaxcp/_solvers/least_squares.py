@@ -1,7 +1,7 @@
 """The Levenberg-Marquardt iteration that all the least-squares methods share."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -36,6 +36,8 @@ class LeastSquaresSolver(IterativeSolver):
     """
 
     gamma: float
+    _fair_trials: ClassVar[int] = 2
+    """A search that takes more trials than this raises the damping."""
 
     @abc.abstractmethod
     def _setup(self, form: Any, start: Array) -> Merit: ...
@@ -68,7 +70,8 @@ class LeastSquaresSolver(IterativeSolver):
         direction = self._direction(merit, state, jnp.maximum(self._damping(state), eps**1.5))
         promise = -(direction.gradient * direction.step).sum()
         v, value, trials, moved = _search(merit, state, direction, promise, self.gamma)
-        growth = jnp.where(trials == 1, 0.2, jnp.where(trials == 2, 1, jnp.full_like(value, 10)))
+        fair = jnp.where(trials <= self._fair_trials, 0.5, jnp.full_like(value, 10))
+        growth = jnp.where(trials == 1, 0.1, fair)
         after = state._replace(
             v=jnp.where(moved, v, state.v),
             value=jnp.where(moved, value, state.value),
