@@ -17,6 +17,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 Result = TypeVar("Result")
 
+LONGEST_REDUCTION = 2048
+"""The most entries that a reduction in a kernel may read."""
+
 _ENABLED = os.environ.get("JAXCP_NATIVE_KERNELS") != "0"
 
 

@@ -44,6 +44,19 @@ def rounding_allowance(constant: Array, reach: Array) -> Array:
     those. A row with no constant term may consist of nothing but such noise. Other rows have a
     scale of their own, and get the margin of float64 at most.
     """
+    eps = jnp.where(_is_negligible(constant), epsilon(reach.dtype), epsilon(jnp.float64))
+    return 32 * reach * eps
+
+
+def residue(constant: Array, reach: Array) -> Array:
+    """The size of each constant term that is a rounded zero, and zero for the others.
+
+    Data such as `0.1 + 0.2 - 0.3` can make a degenerate row impossible to meet exactly. It must be
+    negligible beside the other constants and beside `reach`, the most that the row's terms can be.
+    """
     size = jnp.abs(constant)
-    homogeneous = size <= 1e-12 * jnp.max(size, initial=0)
-    return 32 * reach * jnp.where(homogeneous, epsilon(reach.dtype), epsilon(jnp.float64))
+    return jnp.where(_is_negligible(constant) & (size <= 1e-13 * reach), size, 0)
+
+
+def _is_negligible(constant: Array) -> Array:
+    return jnp.abs(constant) <= 1e-12 * jnp.max(jnp.abs(constant), initial=0)

@@ -1,7 +1,9 @@
 """The box problem for `f(z) = Mz + q` with a dense M."""
 
+from functools import partial
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,7 +12,14 @@ from jaxcp._forms.box import Box
 from jaxcp._linalg.dense import magnitude_matvec, matvec
 from jaxcp._linalg.scaling import equilibrate, power_of_two
 from jaxcp._pytree import Node, all_finite
-from jaxcp._tolerance import data_tolerance, epsilon, rounding_allowance, within_tolerance
+from jaxcp._tolerance import (
+    data_tolerance,
+    epsilon,
+    relative_tolerance,
+    residue,
+    rounding_allowance,
+    within_tolerance,
+)
 
 
 class AffineBox(Box):
@@ -52,20 +61,24 @@ class AffineBox(Box):
         if tol is not None:
             return self.check_absolute(point, f, tol)
         free, size, violation = self.is_free(point), jnp.abs(point), self.violation(point, f)
-        terms = magnitude_matvec(self.M, size) + jnp.abs(self.q)
+        terms, level = magnitude_matvec(self.M, size) + jnp.abs(self.q), largest(self.q)
 
         def passes_with_allowance() -> Array:
-            data = jnp.abs(self.q)
-            if not self.is_orthant:
-                data += magnitude_matvec(self.M, jnp.where(free, 0, size))
-            reach = magnitude_matvec(self.M, jnp.where(free, largest(jnp.where(free, size, 0)), 0))
-            allowance = rounding_allowance(self.q, reach)
-            return within_tolerance(violation, terms, largest(data), allowance).all()
+            greatest = largest(jnp.where(free, size, 0)) + self.zeros
+            sizes = jnp.stack([jnp.where(free, 0, size), jnp.where(free, greatest, 0), greatest])
+            held, reach, whole_reach = jax.vmap(partial(magnitude_matvec, self.M))(sizes)
+            allowance = rounding_allowance(self.q, reach) + 4 * residue(self.q, whole_reach)
+            passes = within_tolerance(violation, terms, largest(jnp.abs(self.q) + held), allowance)
+            # Large bounds excuse the rounding error that they cause, and no more.
+            cap = data_tolerance(f.dtype) * level + 256 * epsilon(f.dtype) * largest(terms)
+            return (passes & (violation <= cap)).all()
 
         # This stricter test settles nearly all solutions, with fewer passes over M.
-        clear = within_tolerance(violation, terms, largest(self.q)).all()
+        clear = within_tolerance(violation, terms, level).all()
         passes = lax.cond(clear, lambda: clear, passes_with_allowance)
-        return Check.of(f, largest(self.natural_residual(point, f)), passes)
+        check = Check.of(f, largest(self.natural_residual(point, f)), passes)
+        ample = (check.residual <= relative_tolerance(f.dtype) * level) | (level == 0)
+        return check._replace(settled=passes & ample)
 
 
 class Balanced(Node):
@@ -97,4 +110,4 @@ class Balanced(Node):
         free = self.form.is_free(point)
         data = 1 + largest(jnp.where(free, 0, point))
         bounded = epsilon(z.dtype) * largest(point) <= data_tolerance(z.dtype) * data
-        return z, Check.of(check.f, check.residual, check.solved & bounded)
+        return z, check._replace(solved=check.solved & bounded, settled=check.settled & bounded)

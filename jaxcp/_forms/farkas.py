@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxcp._forms.affine import AffineBox
 from jaxcp._linalg.dense import matvec
-from jaxcp._tolerance import epsilon
+from jaxcp._tolerance import epsilon, residue
 
 
 def proves_infeasible(form: AffineBox, y: Array) -> Array:
@@ -22,4 +22,6 @@ def proves_infeasible(form: AffineBox, y: Array) -> Array:
     capped = jnp.isfinite(corner) | (jnp.abs(slope) <= 4 * eps * terms)
     corner = jnp.where(jnp.isfinite(corner), corner, form.starting_point(None))
     doubt = eps**0.6 * (jnp.abs(form.q * y) + terms * jnp.abs(corner))
+    # What rests on a rounded zero is no proof, since `check` forgives it.
+    doubt += 4 * jnp.abs(y) * residue(form.q, jnp.where((form.M != 0).any(axis=1), jnp.inf, 0))
     return (signed & capped).all() & ((form.q * y + slope * corner + doubt).sum() < 0)

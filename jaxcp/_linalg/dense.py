@@ -69,11 +69,14 @@ def pick(merits: Array, eligible: Array) -> tuple[Array, Array]:
 
 
 def exchange(tableau: Array, row: Array, column: Array) -> Array:
-    """Given `y = tableau @ x`, the tableau after `y[row]` and `x[column]` swap roles."""
+    """Given `y = tableau @ x`, the tableau after `y[row]` and `x[column]` swap roles.
+
+    Indices of -1 change nothing, which is cheaper than choosing between two tableaux afterwards.
+    """
     in_row = jnp.arange(tableau.shape[0], dtype=jnp.int32) == row
     in_column = jnp.arange(tableau.shape[1], dtype=jnp.int32) == column
     old_row, old_column = entry(tableau, row), entry(tableau, column, 1)
-    new_row = jnp.where(in_column, 1, -old_row) / entry(old_row, column)
+    new_row = jnp.where(row < 0, 0, jnp.where(in_column, 1, -old_row) / entry(old_row, column))
     # The barrier keeps the gathers out of the loop over the whole tableau.
     old_column, new_row = lax.optimization_barrier((old_column, new_row))
     updated = jnp.where(in_column[None, :], 0, tableau) + old_column[:, None] * new_row[None, :]

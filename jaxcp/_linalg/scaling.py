@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._linalg.dense import logarithm, matvec
+from jaxcp._linalg.dense import logarithm, matmul, matvec
 
 _SWEEPS = 16
 
@@ -11,18 +11,24 @@ _SWEEPS = 16
 def equilibrate(matrix: Array) -> tuple[Array, Array]:
     """Powers of two that bring the sum of magnitudes in each row and column near one.
 
-    Rows and columns are updated together, so where `|matrix|` is symmetric the two are equal.
+    Asking for that outright has no answer for many patterns, such as more constraints than
+    unknowns, and the scales would drift apart. So the sweeps first bring the *mean* of each line's
+    nonzero entries to one. That has one answer, whatever the units of the rows and columns.
+    Where `|matrix|` is symmetric the two scales are equal.
     """
     magnitudes = jnp.abs(matrix)
+    pattern = (matrix != 0).astype(matrix.dtype)
+    in_rows, in_columns = pattern.sum(axis=1), pattern.sum(axis=0)
 
-    def balance(scale: Array, sums: Array) -> Array:
-        return jnp.where(sums > 0, jnp.sqrt(scale) / jnp.sqrt(sums), scale)
+    def sweep(number: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        def balance(scale: Array, sums: Array, counts: Array) -> Array:
+            sums = jnp.where(number < _SWEEPS - 2, sums / counts, sums)
+            return jnp.where(sums > 0, jnp.sqrt(scale) * lax.rsqrt(sums), scale)
 
-    def sweep(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, columns = scales
         return (
-            balance(rows, matvec(magnitudes, columns)),
-            balance(columns, matvec(magnitudes.T, rows)),
+            balance(rows, matvec(magnitudes, columns), in_rows),
+            balance(columns, matmul(rows, magnitudes), in_columns),
         )
 
     ones = tuple(jnp.ones(length, matrix.dtype) for length in matrix.shape)

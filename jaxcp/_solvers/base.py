@@ -85,6 +85,13 @@ class IterativeSolver(Solver):
     @abc.abstractmethod
     def _step(self, setup: Any, state: Any) -> Any: ...
 
+    def _steps(self, setup: Any, state: Any, most: Array) -> tuple[Any, Array | int]:
+        """The state after at least one step and at most `most`, and their number.
+
+        Overriding this lets a method take cheap steps in a tight loop of its own.
+        """
+        return self._step(setup, state), 1
+
     def _observe(self, form: Any, setup: Any, state: Any, tol: Array | None) -> tuple[Array, Check]:
         """The state's candidate answer, and the form's verdict on it."""
         return state.point, form.check(state.point, tol)
@@ -109,7 +116,9 @@ class IterativeSolver(Solver):
             return _Loop(loop.state, point, best, finished, loop.steps, history)
 
         def advance(loop: _Loop) -> _Loop:
-            loop = loop._replace(state=self._step(setup, loop.state), steps=loop.steps + 1)
+            most = limits.max_steps - loop.steps if limits.history is None else jnp.int32(1)
+            state, taken = self._steps(setup, loop.state, most)
+            loop = loop._replace(state=state, steps=loop.steps + taken)
             worth = self._is_worth_checking(loop.state)
             if worth is True or limits.history is not None:
                 return judge(loop)

@@ -10,6 +10,7 @@ from jaxcp._forms.affine import AffineBox, Balanced
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
 from jaxcp._linalg.dense import diagonal_matrix, factor
+from jaxcp._pytree import select
 from jaxcp._solvers.balanced import BalancedSolver
 from jaxcp._solvers.base import halt_if
 from jaxcp._solvers.progress import Progress
@@ -17,6 +18,7 @@ from jaxcp._tolerance import epsilon
 
 _START = 10.0
 _PATIENCE = 12
+_RESTARTS = 2
 
 
 class _State(NamedTuple):
@@ -27,6 +29,7 @@ class _State(NamedTuple):
     forces: Array
     """Their multipliers; zero where there is no bound."""
     progress: Progress
+    restarts: Array
     halt: Array
 
 
@@ -40,20 +43,13 @@ class InteriorPoint(BalancedSolver):
     """
 
     def _step_cap(self, form: AffineBox) -> int:
-        return 150
+        return 200
 
     def _init(self, setup: Balanced, start: Array) -> _State:
-        lower, upper = setup.form.bounds
-        margin = jnp.minimum(_START, (upper - lower) / 2)
-        z = jnp.clip(0, lower + margin, upper - margin)
-        bounded = _is_bounded(setup.form)
-        gaps = jnp.where(bounded, jnp.maximum(jnp.stack([z - lower, upper - z]), margin[None]), 1)
-        forces = jnp.where(bounded, _START**2 / jnp.maximum(gaps, _START), 0)
-        unknown = Progress.start(jnp.array(jnp.inf, z.dtype))
-        return _State(z, z, gaps, forces, unknown, halt_if(False))
+        return _centred(setup.form, jnp.int32(0))
 
     def _step(self, setup: Balanced, state: _State) -> _State:
-        form, (_, z, gaps, forces, progress, _) = setup.form, state
+        form, (_, z, gaps, forces, progress, restarts, _) = setup.form, state
         lower, upper = form.bounds
         bounded, moving, eps = _is_bounded(form), lower < upper, epsilon(z.dtype)
         pairs = jnp.maximum(bounded.sum(dtype=z.dtype), 1)
@@ -85,8 +81,23 @@ class InteriorPoint(BalancedSolver):
         active = bounded & (gaps < forces)
         point = form.project(jnp.where(active[0], lower, jnp.where(active[1], upper, z)))
         progress = progress.update(jnp.maximum(jnp.sqrt(duality), largest(imbalance)))
-        halt = halt_if((progress.idle >= _PATIENCE) | ~(largest(z) < 1 / eps))
-        return _State(point, z, gaps, forces, progress, halt)
+        stuck = (progress.idle >= _PATIENCE) | ~(largest(z) < 1 / eps)
+        # A start far smaller than the solution allows only tiny steps.
+        again = stuck & (progress.record > eps**0.25) & (restarts < _RESTARTS)
+        moved = _State(point, z, gaps, forces, progress, restarts, halt_if(stuck))
+        return select(again, _centred(form, restarts + 1), moved)
+
+
+def _centred(form: Box, restarts: Array) -> _State:
+    """A start at which all complementary products are equal; further out at each restart."""
+    (lower, upper), bounded = form.bounds, _is_bounded(form)
+    size = _START * epsilon(lower.dtype) ** (-0.2 * restarts.astype(lower.dtype))
+    margin = jnp.minimum(size, (upper - lower) / 2)
+    z = jnp.clip(0, lower + margin, upper - margin)
+    gaps = jnp.where(bounded, jnp.maximum(jnp.stack([z - lower, upper - z]), margin[None]), 1)
+    forces = jnp.where(bounded, size * size / jnp.maximum(gaps, size), 0)
+    unknown = Progress.start(jnp.array(jnp.inf, z.dtype))
+    return _State(z, z, gaps, forces, unknown, restarts, halt_if(False))
 
 
 def _is_bounded(form: Box) -> Array:

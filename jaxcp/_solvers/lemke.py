@@ -1,7 +1,6 @@
 """Lemke's complementary pivoting, with refactorisation, restarts and proofs of infeasibility."""
 
 import dataclasses
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,13 +12,14 @@ from jaxcp._forms.farkas import proves_infeasible
 from jaxcp._forms.orthant import Orthant
 from jaxcp._linalg.dense import argmax, entry, first_index
 from jaxcp._linalg.scaling import power_of_two
-from jaxcp._pytree import select
+from jaxcp._native import LONGEST_REDUCTION, native_on_cpu
 from jaxcp._solvers.base import Attempt, IterativeSolver, halt_if
 from jaxcp._solvers.noise import noise
 from jaxcp._solvers.tableau import Tableau, artificial_prices, assemble, complementary_tableau
 from jaxcp._status import RUNNING, Status
 from jaxcp._tolerance import epsilon
 
+_WORK = 4 * 10**9  # tableau entries updated in all: several seconds on a CPU
 _REPAIRS = 2  # times that a path may go on from a basis that proved inexact when refactored
 
 # What the next step does.
@@ -68,7 +68,8 @@ class Lemke(IterativeSolver):
 
     def _step_cap(self, form: AffineBox) -> int:
         size = form.q.shape[0] * (1 if form.is_orthant else 2)
-        return _longest_path(size) * (2 + self.restarts // 8)
+        affordable = max(_WORK // max(size, 1) ** 2, 3 * form.q.shape[0])
+        return min(_longest_path(size) * (2 + self.restarts // 8), affordable)
 
     def _is_worth_checking(self, state: _State) -> Array:
         return state.fresh
@@ -98,13 +99,21 @@ class Lemke(IterativeSolver):
         )
 
     def _step(self, setup: _Setup, state: _State) -> _State:
-        branch = (state.phase >= _REFACTOR).astype(jnp.int32) + (state.phase == _CERTIFY).astype(
-            jnp.int32
+        return self._steps(setup, state, jnp.int32(1))[0]
+
+    def _steps(self, setup: _Setup, state: _State, most: Array) -> tuple[_State, Array]:
+        follow = native_on_cpu(_follow) if state.tableau.size <= LONGEST_REDUCTION else _follow
+        state, taken = lax.switch(
+            (state.phase >= jnp.array([_REFACTOR, _CERTIFY], jnp.int32)).sum(),
+            [
+                lambda: follow(state, most),
+                lambda: (_new_path(setup.orthant, state), jnp.int32(1)),
+                lambda: (_certify(setup, state), jnp.int32(1)),
+            ],
         )
-        steps = _pivot, partial(_new_path, setup.orthant), partial(_certify, setup)
-        state = lax.switch(branch, steps, state)
         spent = (state.phase == _RESTART) & (state.restarts >= self.restarts)
-        return state._replace(halt=jnp.where(state.halt == RUNNING, halt_if(spent), state.halt))
+        halt = jnp.where(state.halt == RUNNING, halt_if(spent), state.halt)
+        return state._replace(halt=halt), taken
 
     def _finish(self, form: AffineBox, setup: _Setup, state: _State, attempt: Attempt) -> Attempt:
         proven = attempt.status == Status.INFEASIBLE
@@ -113,6 +122,15 @@ class Lemke(IterativeSolver):
 
 def _longest_path(size: int) -> int:
     return 10 * size + 200
+
+
+def _follow(state: _State, most: Array) -> tuple[_State, Array]:
+    """Pivot until the path ends, or `most` times."""
+    return lax.while_loop(
+        lambda loop: (loop[0].phase < _REFACTOR) & ~loop[0].fresh & (loop[1] < most),
+        lambda loop: (_pivot(loop[0]), loop[1] + 1),
+        (state._replace(fresh=jnp.array(False)), jnp.int32(0)),
+    )
 
 
 def _pivot(state: _State) -> _State:
@@ -124,7 +142,7 @@ def _pivot(state: _State) -> _State:
     row, blocked = tableau.blocking_row(column, first)
     moves = blocked & ~minimal & (state.pivots < _longest_path(m))
     leaving = entry(tableau.rows, row)
-    tableau = select(moves, tableau.pivot(row, column), tableau)
+    tableau = tableau.pivot(jnp.where(moves, row, -1), jnp.where(moves, column, -1))
 
     # Only the first path has the original covering vector, which a certificate needs.
     original = (state.restarts == 0) & (state.repairs == 0) & ~first

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcp._forms.affine import AffineBox
 from jaxcp._linalg.dense import SMALL, diagonal, entry, logarithm, pick
+from jaxcp._native import LONGEST_REDUCTION
 from jaxcp._pytree import select
 from jaxcp._solvers.exchange import ExchangeSolver
 from jaxcp._tolerance import epsilon
@@ -54,7 +55,7 @@ class PrincipalPivoting(ExchangeSolver):
         return form.q.shape[0] <= SMALL
 
     def _has_native_steps(self, form: AffineBox) -> bool:
-        return form.q.shape[0] <= 2 * SMALL
+        return form.q.shape[0] <= LONGEST_REDUCTION
 
     def _init(self, form: AffineBox, start: Array, f: Array, warm: bool) -> _State:
         roles = _Roles(jnp.ones_like(f), None, None, None)

@@ -60,6 +60,7 @@ class Tableau(NamedTuple):
         return argmax(jnp.where(tied, -order, -jnp.inf)), tied.any() & (~first | (reach < 0))
 
     def pivot(self, row: Array, column: Array) -> "Tableau":
+        """Exchange two variables, or none if both indices are -1."""
         return Tableau(
             exchange(self.entries, row, column),
             jnp.where(indices(self.size) == row, entry(self.columns, column), self.rows),
