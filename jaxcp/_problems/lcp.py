@@ -1,14 +1,17 @@
 """The linear complementarity problem with box bounds."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Form
+from jaxcp._forms.large import OperatorBox
 from jaxcp._inputs import (
     AnyArray,
     as_array,
@@ -19,9 +22,27 @@ from jaxcp._inputs import (
     require_same_order,
     shape_error,
 )
+from jaxcp._linalg.operators import Dense, MatrixFree, Operator
 from jaxcp._problems.base import BatchAxis
 from jaxcp._problems.bounds import BoundedProblem, stored_bounds
+from jaxcp._problems.matrices import (
+    LARGE_ADVICE,
+    densify,
+    is_better_dense,
+    is_large_sparse,
+    triplets,
+    vector_function,
+    wants_dense,
+    wants_operator,
+)
 from jaxcp._solvers.base import Solver
+from jaxcp._solvers.large_default import DENSE_UNLESS_NARROW
+from jaxcp._status import Status
+
+_NOT_LINEAR = (
+    "the data hold NaN or infinity, a lower bound is above its upper bound, or the function M is "
+    "not linear. Mend the data: a constant term belongs in q, and a nonlinear function in an MCP."
+)
 
 
 class LCP(BoundedProblem):
@@ -31,31 +52,47 @@ class LCP(BoundedProblem):
     `f_i = 0` in between. Leading axes of the arrays broadcast, and make a batch.
 
     Args:
-        M: Shape (..., n, n).
+        M: Shape (..., n, n): an array, a sparse matrix (scipy.sparse, BCOO or BCSR), or a linear
+            JAX function `v -> Mv`, which may close over arrays. Only a small M is ever made dense.
         q: Shape (..., n); a column (n, 1) is read as a vector.
         lower: A scalar or shape (..., n); may be `-inf`.
         upper: The same; may be `inf`, or equal to `lower`.
+        preconditioner: A linear JAX function that approximates `v -> M^-1 v`. It speeds up the
+            iterative solves of a large problem, and changes no answer.
     """
 
-    M: Array
+    M: Any
     q: Array
+    _preconditioner: MatrixFree | None = None
 
-    def __init__(self, M: Any, q: Any, lower: Any = 0.0, upper: Any = math.inf) -> None:
+    def __init__(
+        self,
+        M: Any,
+        q: Any,
+        lower: Any = 0.0,
+        upper: Any = math.inf,
+        *,
+        preconditioner: Callable[[Array], Array] | None = None,
+    ) -> None:
         require_same_order(M=M, q=q, lower=lower, upper=upper)
         lower, upper = stored_bounds(lower, upper)
         for name, value in ("M", M), ("q", q):
             if value is None:
                 raise TypeError(f"{name} must be an array of real numbers, but got None")
-        arrays = floating_arrays(M=M, q=q, lower=lower, upper=upper)
-        matrix = arrays["M"].reshape(1, 1) if arrays["M"].shape in ((), (1,)) else arrays["M"]
-        if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
-            raise shape_error("M", matrix.shape, "a square matrix (..., n, n)")
+        read = (
+            _read_function if callable(M) else _read_sparse if is_large_sparse(M) else _read_dense
+        )
+        matrix, arrays = read(M, q=q, lower=lower, upper=upper)
         vector = _vectors("q", q, arrays["q"], matrix)
         bounds = {
             f"_{name}": on_device(_bound(name, given, arrays[name], matrix, vector))
             for name, given in (("lower", lower), ("upper", upper))
         }
-        self._assign(M=on_device(matrix), q=on_device(vector), **bounds)
+        self._assign(M=matrix, q=on_device(vector), **bounds)
+        if preconditioner is not None:
+            example = jax.ShapeDtypeStruct(vector.shape[-1:], vector.dtype)
+            inverse = vector_function("preconditioner", preconditioner, example)
+            self._assign(_preconditioner=MatrixFree(inverse, jnp.zeros_like(example)))
         self._batch_shape(None)
 
     def _batch_shape(self, z0: AnyArray | None) -> tuple[int, ...]:
@@ -81,24 +118,68 @@ class LCP(BoundedProblem):
         if not shape:
             return None
 
-        def split(array: Array | None, own_axes: int) -> tuple[Array | None, int | None]:
-            if array is None or array.ndim - own_axes < len(shape):
-                return array, None
-            return (array, 0) if len(array) == shape[0] else (array[0], None)
+        def split(value: Any, own_axes: int) -> tuple[Any, int | None]:
+            if value is None or len(value.shape) - own_axes < len(shape):
+                return value, None
+            if value.shape[0] == shape[0]:
+                return value, 0
+            return jax.tree.map(lambda leaf: leaf[0], value), None
 
-        fields = {name: split(x, 2 if name == "M" else 1) for name, x in vars(self).items()}
+        matrices = "M", "_preconditioner"
+        fields = {name: split(x, 2 if name in matrices else 1) for name, x in vars(self).items()}
         problem, axes = (self._replace(**{k: v[i] for k, v in fields.items()}) for i in (0, 1))
         guess, guess_axis = split(guess, 1)
         return BatchAxis(problem, guess, (axes, guess_axis))
 
     def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
-        return AffineBox(self.M, self.q, self._lower, self._upper), self._guess(z0)
+        M, data = self.M, (self.q, self._lower, self._upper)
+        if not isinstance(M, Operator):
+            if not wants_operator(solver, AffineBox, OperatorBox):
+                return AffineBox(M, *data), self._guess(z0)
+            M = Dense(M)
+        elif wants_dense(solver, AffineBox, OperatorBox, M.shape[-1]):
+            return AffineBox(densify(M), *data), self._guess(z0)
+        inverse = None if self._preconditioner is None else self._preconditioner.product
+        return OperatorBox(M, *data, inverse), self._guess(z0)
+
+    def _advice(self) -> dict[int, str]:
+        if isinstance(self.M, MatrixFree):
+            return LARGE_ADVICE | {Status.INVALID_INPUT: _NOT_LINEAR}
+        return LARGE_ADVICE if isinstance(self.M, Operator) else {}
+
+
+def _read_dense(M: Any, **others: Any) -> tuple[Any, dict[str, AnyArray]]:
+    """M as the problem keeps it, and the other arguments as arrays of its dtype."""
+    arrays = floating_arrays(M=M, **others)
+    matrix = arrays["M"].reshape(1, 1) if arrays["M"].shape in ((), (1,)) else arrays["M"]
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise shape_error("M", matrix.shape, "a square matrix (..., n, n)")
+    return on_device(matrix), arrays
+
+
+def _read_sparse(M: Any, **others: Any) -> tuple[Any, dict[str, AnyArray]]:
+    entries = triplets("M", M)
+    arrays = floating_arrays(M=entries.values, **others)
+    matrix = entries.stored(arrays["M"])
+    return densify(matrix) if is_better_dense(entries.size, [matrix]) else matrix, arrays
+
+
+def _read_function(M: Any, **others: Any) -> tuple[Any, dict[str, AnyArray]]:
+    arrays = floating_arrays(**others)
+    q = arrays["q"]
+    size = q.size if q.ndim < 2 else q.shape[-2] if q.shape[-1] == 1 else q.shape[-1]
+    product = vector_function("M", M, jax.ShapeDtypeStruct((size,), q.dtype))
+    if (dtype := product.output.dtype) != q.dtype:  # M closes over wider data
+        product = vector_function("M", M, jax.ShapeDtypeStruct((size,), dtype))
+        arrays = {name: x if x is None else cast(x, dtype) for name, x in arrays.items()}
+    matrix = MatrixFree(product, jnp.zeros(size, dtype))
+    return densify(matrix) if size <= DENSE_UNLESS_NARROW else matrix, arrays
 
 
 def _vectors(name: str, given: Any, array: AnyArray, matrix: AnyArray) -> AnyArray:
     """Shape (..., n). `np.matrix` has no vectors, so its single row is one and not a batch."""
     lone = isinstance(given, np.matrix) and 1 in array.shape
-    lone |= array.shape == (1, 1) and matrix.ndim == 2
+    lone |= array.shape == (1, 1) and len(matrix.shape) == 2
     return as_vector(name, array, matrix.shape[-1], batched=not lone)
 
 

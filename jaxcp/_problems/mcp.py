@@ -10,12 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxcp._forms.base import Form
+from jaxcp._forms.large import LargeNonlinearBox
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._function import Function
 from jaxcp._inputs import as_array, cast, floating_arrays, on_device, shape_error
 from jaxcp._problems.base import Report
 from jaxcp._problems.bounds import BoundedProblem, stored_bounds
+from jaxcp._problems.matrices import vector_function, wants_dense, wants_operator
 from jaxcp._solvers.base import Attempt, Solver
+from jaxcp._solvers.large_default import DENSE_FALLBACK
 
 
 class MCP(BoundedProblem):
@@ -29,15 +32,29 @@ class MCP(BoundedProblem):
         lower: A scalar, or a pytree like `z` in which a scalar may stand for any part.
         upper: The same.
         args: A tuple of further arguments of `f`.
+        preconditioner: A linear JAX function that approximates `v -> J^-1 v`, where J is the
+            Jacobian of `f` and `v` has the structure of `z`. It speeds up the iterative solves
+            of a large problem, whose Jacobian is never formed, and changes no answer.
     """
 
-    _static = ("f",)
+    _static = ("f", "preconditioner")
     f: Callable[..., Any]
+    preconditioner: Callable[[Any], Any] | None
     args: tuple[Any, ...]
 
     def __init__(
-        self, f: Callable[..., Any], lower: Any = 0.0, upper: Any = math.inf, args: Any = ()
+        self,
+        f: Callable[..., Any],
+        lower: Any = 0.0,
+        upper: Any = math.inf,
+        args: Any = (),
+        *,
+        preconditioner: Callable[[Any], Any] | None = None,
     ) -> None:
+        if not (preconditioner is None or callable(preconditioner)):
+            raise TypeError(
+                f"preconditioner must be a function, but got {type(preconditioner).__name__}"
+            )
         if not callable(f):
             raise TypeError(f"f must be a function, but got {type(f).__name__}")
         if type(args) not in (tuple, list):
@@ -46,6 +63,7 @@ class MCP(BoundedProblem):
             )
         lower, upper = stored_bounds(lower, upper)
         self._assign(f=f, _lower=lower, _upper=upper, args=tuple(args))
+        self._assign(preconditioner=preconditioner)
 
     def _unknowns(self, z0: Any) -> "_Layout":
         if z0 is not None:
@@ -83,7 +101,22 @@ class MCP(BoundedProblem):
             function = Function(lambda *x: flat_f(*x).astype(origin.dtype), origin, data)
         lower = layout.flatten_bound("lower", self._lower, origin.dtype)
         upper = layout.flatten_bound("upper", self._upper, origin.dtype)
-        return NonlinearBox(function, lower, upper, origin), None
+        form = NonlinearBox(function, lower, upper, origin)
+        kinds = solver, NonlinearBox, LargeNonlinearBox
+        if wants_dense(*kinds, origin.size):
+            return form, None
+        if origin.size <= DENSE_FALLBACK and not wants_operator(*kinds):
+            return form, None
+        return LargeNonlinearBox(form, self._flat_preconditioner(layout, origin)), None
+
+    def _flat_preconditioner(self, layout: "_Layout", origin: Array) -> Function | None:
+        if (inverse := self.preconditioner) is None:
+            return None
+
+        def flat(v: Array) -> Array:
+            return layout.flatten_result(inverse(layout.restore(v)), "preconditioner")
+
+        return vector_function("preconditioner", flat, origin)
 
     def _report(self, attempt: Attempt, z0: Any) -> Report:
         layout = self._unknowns(z0)
@@ -107,17 +140,18 @@ class _Layout:
         parts = jnp.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
         return self.structure.unflatten(map(jnp.reshape, parts, self.shapes))
 
-    def flatten_result(self, value: Any) -> Array:
+    def flatten_result(self, value: Any, name: str = "f") -> Array:
         try:
             parts = self.structure.flatten_up_to(value)
             parts = [jnp.asarray(part) for part in parts]
         except (TypeError, ValueError):
             raise ValueError(
-                f"f returned {jax.tree.structure(value)}, but z0's {self.structure} was expected"
+                f"{name} returned {jax.tree.structure(value)}, but z0's {self.structure} was "
+                "expected"
             ) from None
         for part, shape in zip(parts, self.shapes, strict=True):
             if jnp.squeeze(part).shape != tuple(length for length in shape if length != 1):
-                raise shape_error("the result of f", part.shape, f"z0's shape {shape}")
+                raise shape_error(f"the result of {name}", part.shape, f"z0's shape {shape}")
         return _concatenate(parts)
 
     def flatten_bound(self, name: str, bound: Any, dtype: Any) -> Array | None:

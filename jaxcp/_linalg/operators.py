@@ -1,0 +1,339 @@
+"""Square matrices known by their products, and the matrices that solvers make of them."""
+
+import abc
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._linalg.banded import Band
+from jaxcp._linalg.dense import diagonal_matrix, matvec
+from jaxcp._pytree import Node
+from jaxcp._solvers.noise import noise
+
+_PROBES = 8
+
+
+class Operator(Node, abc.ABC):
+    """An n x n matrix. In a batch, every leaf has the same leading axes."""
+
+    @property
+    @abc.abstractmethod
+    def example(self) -> Any:
+        """Has the shape (..., n) and the dtype of the vectors that this acts on."""
+
+    @abc.abstractmethod
+    def __matmul__(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def magnitude(self, x: Array) -> Array:
+        """`|A| x` for `x >= 0`, or an estimate of it."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Array:
+        """The diagonal, or an estimate of its size."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.example.shape, self.example.shape[-1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.example.dtype
+
+    @property
+    def ones(self) -> Array:
+        return jnp.ones(self.shape[-1], self.dtype)
+
+    @property
+    def is_dense(self) -> bool:
+        return False
+
+    def band(self) -> Band | None:
+        """None if the matrix is known not to be narrow."""
+        return None
+
+    def todense(self) -> Array:
+        return jax.vmap(self.__matmul__, out_axes=1)(diagonal_matrix(self.ones))
+
+    def transposed_product(self, x: Array) -> Array:
+        return jax.vjp(self.__matmul__, x)[1](x)[0]
+
+    def scaled(self, rows: Array, columns: Array, shift: Array | None = None) -> "Operator":
+        """`diag(rows) A diag(columns) + diag(shift)`, made ready for many products."""
+
+        def product(x: Array) -> Array:
+            image = rows * (self @ (columns * x))
+            return image if shift is None else image + shift * x
+
+        return MatrixFree(product, rows)
+
+    def scale(self) -> Array:
+        """The size of the diagonal; where that is negligible, what balances the row instead."""
+        diagonal = jnp.abs(self.diagonal())
+
+        def balance(_: Array, weights: Array) -> Array:
+            sums = self.magnitude(weights)
+            return jnp.where(sums > 0, jnp.sqrt(weights / sums), weights)
+
+        weights = lax.fori_loop(0, 4, balance, lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1)))
+        return jnp.where(diagonal * weights**2 > 0.01, diagonal, weights**-2)
+
+    def is_symmetric(self, scale: Array) -> Array:
+        """Whether the matrix and its transpose agree on a pseudo-random vector."""
+        x = probe(self, 0) * lax.rsqrt(scale)
+        gap = jnp.abs(self @ x - self.transposed_product(x)) * lax.rsqrt(scale)
+        return gap.max() <= float(jnp.finfo(self.dtype).eps) ** 0.6
+
+
+def probe(matrix: Operator, seed: Array | int) -> Array:
+    """A pseudo-random vector with entries in (-1, 1)."""
+    return 2 * noise(matrix.shape[-1], seed, matrix.dtype) - 1
+
+
+class Stored(Operator):
+    """A matrix whose entries can be read."""
+
+    @abc.abstractmethod
+    def entries(self) -> tuple[Array, Array, Array]:
+        """Rows, columns and values. Those that share a position add up."""
+
+    @abc.abstractmethod
+    def map(self, function: Callable[[Array, Array, Array], Array]) -> "Stored":
+        """The matrix of `function(rows, columns, values)`, which must keep zeros zero."""
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the pattern alone shows that the matrix is diagonal."""
+        return False
+
+    def absolute(self) -> "Stored":
+        return self.map(lambda rows, columns, values: jnp.abs(values))
+
+    def magnitude(self, x: Array) -> Array:
+        return self.absolute() @ x
+
+    def todense(self) -> Array:
+        rows, columns, values = self.entries()
+        return jnp.zeros(self.shape, self.dtype).at[rows, columns].add(values)
+
+
+class Dense(Stored):
+    array: Array
+
+    def __init__(self, array: Array) -> None:
+        self._assign(array=array)
+
+    @property
+    def example(self) -> Any:
+        return jax.ShapeDtypeStruct(self.array.shape[:-1], self.array.dtype)
+
+    @property
+    def is_dense(self) -> bool:
+        return True
+
+    def __matmul__(self, x: Array) -> Array:
+        return matvec(self.array, x)
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.array)
+
+    def todense(self) -> Array:
+        return self.array
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        rows, columns = jnp.indices(self.shape, jnp.int32)
+        return rows.ravel(), columns.ravel(), self.array.ravel()
+
+    def map(self, function: Callable[[Array, Array, Array], Array]) -> "Dense":
+        rows, columns = jnp.indices(self.shape, jnp.int32)
+        return Dense(function(rows, columns, self.array))
+
+
+class MatrixFree(Operator):
+    """The matrix of a linear function. Sizes are estimated from products with random vectors."""
+
+    product: Callable[[Array], Array]
+    like: Array
+
+    def __init__(self, product: Callable[[Array], Array], like: Array) -> None:
+        self._assign(product=product, like=like)
+
+    @property
+    def example(self) -> Any:
+        return self.like
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.product(x)
+
+    def magnitude(self, x: Array) -> Array:
+        def add(seed: Array, total: Array) -> Array:
+            return total + jnp.abs(self @ (x * probe(self, seed)))
+
+        return lax.fori_loop(0, _PROBES, add, jnp.zeros_like(x)) * (2 / _PROBES)
+
+    def diagonal(self) -> Array:
+        # The estimates are noisy, so only rows that clearly differ get a size of their own.
+        sizes = self.magnitude(self.ones)
+        usual = jnp.exp(jnp.log(jnp.where(sizes > 0, sizes, 1)).mean())
+        return jnp.where((sizes > 5 * usual) | ((sizes > 0) & (sizes < usual / 8)), sizes, usual)
+
+    def scale(self) -> Array:
+        return self.diagonal()
+
+    def is_linear(self) -> Array:
+        x, y = probe(self, 0), probe(self, 1)
+        first, second, mixed = lax.map(self.__matmul__, jnp.stack([x, y, 2 * x - 4 * y]))
+        size = (jnp.abs(first) + jnp.abs(second)).max()
+        doubt = float(jnp.finfo(self.dtype).eps) ** 0.5
+        return jnp.abs(2 * first - 4 * second - mixed).max() <= doubt * size
+
+    def band(self) -> Band:
+        """Three products give the entries of a tridiagonal matrix, and a fourth confirms it."""
+        colours = jnp.arange(self.shape[-1], dtype=jnp.int32) % 3
+        x = probe(self, 0)
+        combs = [(colours == colour).astype(self.dtype) for colour in range(3)]
+        *sums, image = lax.map(self.__matmul__, jnp.stack([*combs, x]))
+        band = Band(jnp.stack([lax.select_n((colours + k) % 3, *sums) for k in (2, 0, 1)]), True)
+        diagonals = band.diagonals * band.spread(self.ones)
+        gap = jnp.abs((diagonals * band.spread(x)).sum(axis=0) - image)
+        noise = 16 * float(jnp.finfo(self.dtype).eps) * jnp.abs(diagonals).sum(axis=0)
+        return Band(diagonals, (gap <= noise).all())
+
+
+class Block(Operator):
+    """The chosen rows and columns of `matrix + diag(shift)`; the rest is the identity."""
+
+    matrix: Operator
+    chosen: Array
+    shift: Array | None
+
+    def __init__(self, matrix: Operator, chosen: Array, shift: Array | None = None) -> None:
+        self._assign(matrix=matrix, chosen=chosen, shift=shift)
+
+    @property
+    def example(self) -> Any:
+        return self.matrix.example
+
+    @property
+    def is_dense(self) -> bool:
+        return self.matrix.is_dense
+
+    def _apply(self, product: Callable[[Array], Array], x: Array) -> Array:
+        image = product(jnp.where(self.chosen, x, 0))
+        return jnp.where(self.chosen, image if self.shift is None else image + self.shift * x, x)
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._apply(self.matrix.__matmul__, x)
+
+    def magnitude(self, x: Array) -> Array:
+        return self._apply(self.matrix.magnitude, x)
+
+    def scaled(self, rows: Array, columns: Array, shift: Array | None = None) -> Operator:
+        extra = rows * columns * self._on_diagonal(0 * self.ones)
+        rows, columns = (jnp.where(self.chosen, each, 0) for each in (rows, columns))
+        return self.matrix.scaled(rows, columns, extra if shift is None else extra + shift)
+
+    def _on_diagonal(self, values: Array) -> Array:
+        return jnp.where(self.chosen, values if self.shift is None else values + self.shift, 1)
+
+    def diagonal(self) -> Array:
+        return self._on_diagonal(self.matrix.diagonal())
+
+    def todense(self) -> Array:
+        block = jnp.where(self.chosen[:, None] & self.chosen[None, :], self.matrix.todense(), 0)
+        return block + diagonal_matrix(self._on_diagonal(0 * self.ones))
+
+    def band(self) -> Band | None:
+        band = self.matrix.band()
+        if band is None:
+            return None
+        kept = list(jnp.where(self.chosen[None, :] & band.spread(self.chosen), band.diagonals, 0))
+        kept[band.width] = self._on_diagonal(kept[band.width])
+        return Band(jnp.stack(kept), band.is_whole)
+
+
+class Mixture(Operator):
+    """The sum of `matrices[i] @ diag(weights[i])`, for weights that are not negative."""
+
+    matrices: tuple[Stored, ...]
+    weights: Array
+
+    def __init__(self, matrices: tuple[Stored, ...], weights: Array) -> None:
+        self._assign(matrices=matrices, weights=weights)
+
+    @property
+    def example(self) -> Any:
+        return self.matrices[0].example
+
+    @property
+    def is_dense(self) -> bool:
+        return any(matrix.is_dense for matrix in self.matrices)
+
+    def _sum(self, term: Callable[[Any, Array], Array]) -> Array:
+        return functools.reduce(operator.add, map(term, self.matrices, self.weights))
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._sum(lambda matrix, weight: matrix @ (weight * x))
+
+    def magnitude(self, x: Array) -> Array:
+        return self._sum(lambda matrix, weight: matrix.magnitude(weight * x))
+
+    def diagonal(self) -> Array:
+        return self._sum(lambda matrix, weight: matrix.diagonal() * weight)
+
+    def todense(self) -> Array:
+        return self._sum(lambda matrix, weight: matrix.todense() * weight[None, :])
+
+    def band(self) -> Band | None:
+        bands = [band for matrix in self.matrices if (band := matrix.band()) is not None]
+        if len(bands) < len(self.matrices):
+            return None
+        width = max(band.width for band in bands)
+        parts = (
+            Band(band.diagonals * band.spread(weight), True).widened(width)
+            for band, weight in zip(bands, self.weights, strict=True)
+        )
+        whole = functools.reduce(operator.and_, (band.is_whole for band in bands))
+        return Band(functools.reduce(operator.add, parts), whole)
+
+
+class Transposed(Operator):
+    matrix: Operator
+
+    def __init__(self, matrix: Operator) -> None:
+        self._assign(matrix=matrix)
+
+    @property
+    def example(self) -> Any:
+        return self.matrix.example
+
+    @property
+    def is_dense(self) -> bool:
+        return self.matrix.is_dense
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.matrix.transposed_product(x)
+
+    def transposed_product(self, x: Array) -> Array:
+        return self.matrix @ x
+
+    def scaled(self, rows: Array, columns: Array, shift: Array | None = None) -> Operator:
+        return Transposed(self.matrix.scaled(columns, rows, shift))
+
+    def magnitude(self, x: Array) -> Array:
+        return jax.vjp(self.matrix.magnitude, x)[1](x)[0]
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+    def todense(self) -> Array:
+        return self.matrix.todense().T
+
+    def band(self) -> Band | None:
+        band = self.matrix.band()
+        return None if band is None else band.transposed()

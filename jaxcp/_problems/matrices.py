@@ -1,0 +1,177 @@
+"""Sparse matrices and functions `v -> Mv`, as users hold them, turned into operators."""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxcp._function import Function
+from jaxcp._inputs import AnyArray, shape_error
+from jaxcp._linalg.operators import MatrixFree, Operator
+from jaxcp._linalg.sparse import SparseMatrix, from_known_pattern, from_traced_pattern
+from jaxcp._pytree import is_concrete
+from jaxcp._solvers.base import Solver
+from jaxcp._solvers.large_default import (
+    ALWAYS_DENSE,
+    DENSE_ON_REQUEST,
+    DENSE_UNLESS_NARROW,
+    is_narrow,
+)
+from jaxcp._status import Status
+
+LARGE_ADVICE: dict[int, str] = {
+    Status.MAX_STEPS: (
+        "the steps ran out, and z is the best point seen. Raise max_steps or continue with z0=z. "
+        "If the problem is ill conditioned, give it a preconditioner. If it is not monotone, check "
+        "its signs, or try a smaller dense version, which has stronger methods."
+    ),
+    Status.STALLED: (
+        "the methods for large problems made no progress, and z is the best point seen. If the "
+        "residual is small, the problem is too ill conditioned: use float64, give it a "
+        "preconditioner, or set tol. If not, it may have no solution or not be monotone: check its "
+        "signs, or try a smaller dense version, which has stronger methods."
+    ),
+}
+
+
+class Triplets(NamedTuple):
+    """A square sparse matrix as it came. `values` has leading axes in a batch."""
+
+    size: int
+    rows: AnyArray
+    columns: AnyArray
+    values: AnyArray
+
+    def stored(self, values: AnyArray) -> SparseMatrix:
+        """The matrix, given its values in the problem's dtype."""
+        if values.ndim > 1:
+            # Positions that are shared stay known, and so keep their faster storage.
+            axis = None if self.rows.ndim == 1 else 0
+            rows, columns = (
+                each if axis is None else jnp.broadcast_to(each, values.shape)
+                for each in (self.rows, self.columns)
+            )
+            return jax.vmap(
+                lambda i, j, v: self._replace(rows=i, columns=j).stored(v), (axis, axis, 0)
+            )(rows, columns, values)
+        if not is_concrete((self.rows, self.columns)):
+            return from_traced_pattern(self.size, self.rows, self.columns, values)
+        rows, columns = np.asarray(self.rows), np.asarray(self.columns)
+        values = np.asarray(values) if is_concrete(values) else values
+        inside = (rows < self.size) & (columns < self.size)  # JAX pads with positions outside
+        if not inside.all():
+            rows, columns, values = rows[inside], columns[inside], values[inside]
+        return from_known_pattern(self.size, rows, columns, values)
+
+
+def is_sparse(value: Any) -> bool:
+    if isinstance(value, np.ndarray | jax.Array):
+        return False
+    module = sys.modules.get("jax.experimental.sparse")  # slow to import, and then not in use
+    kinds = () if module is None else (module.BCOO, module.BCSR, module.CSR, module.CSC, module.COO)
+    return scipy.sparse.issparse(value) or isinstance(value, kinds)
+
+
+def is_large_sparse(value: Any) -> bool:
+    return is_sparse(value) and len(value.shape) > 1 and value.shape[-1] > ALWAYS_DENSE
+
+
+def triplets(name: str, matrix: Any) -> Triplets:
+    if matrix.shape[-2] != matrix.shape[-1]:
+        raise shape_error(name, matrix.shape, "a square matrix (n, n)")
+    size = matrix.shape[-1]
+    if scipy.sparse.issparse(matrix):
+        if matrix.ndim != 2:
+            raise shape_error(name, matrix.shape, "one sparse matrix (use jax.vmap for a batch)")
+        entries = matrix.tocoo()
+        return Triplets(size, entries.row, entries.col, entries.data)
+    kind = type(matrix).__name__
+    if kind == "COO":
+        return Triplets(size, matrix.row, matrix.col, matrix.data)
+    if kind in ("CSR", "CSC"):
+        lines = _expand(matrix.indptr, len(matrix.data))
+        rows, columns = (lines, matrix.indices) if kind == "CSR" else (matrix.indices, lines)
+        return Triplets(size, rows, columns, matrix.data)
+    if kind == "BCSR" and matrix.n_batch == matrix.n_dense == 0:
+        return Triplets(size, _expand(matrix.indptr, matrix.nse), matrix.indices, matrix.data)
+    matrix = matrix.to_bcoo() if kind == "BCSR" else matrix
+    if (matrix.n_batch, matrix.n_dense) != (matrix.ndim - 2, 0):
+        matrix = matrix.update_layout(n_batch=matrix.ndim - 2, n_dense=0, on_inefficient=None)
+    indices = np.asarray(matrix.indices) if is_concrete(matrix.indices) else matrix.indices
+    first = indices.reshape(-1, *indices.shape[-2:])[:1]
+    if first.size == indices.size or (isinstance(first, np.ndarray) and (indices == first).all()):
+        indices = first[0]
+    values = matrix.data
+    if values.shape[:-1] != matrix.shape[:-2]:
+        values = jnp.broadcast_to(values, (*matrix.shape[:-2], matrix.nse))
+    return Triplets(size, indices[..., 0], indices[..., 1], values)
+
+
+def _expand(pointers: Array, count: int) -> AnyArray:
+    """The row of each entry of a compressed matrix; padding gets the row after the last."""
+    if is_concrete(pointers):
+        return np.cumsum(np.bincount(np.asarray(pointers)[1:], minlength=count)[:count])
+    ends = jnp.zeros(count, jnp.int32).at[pointers[1:]].add(1, mode="drop")
+    return jnp.cumsum(ends, dtype=jnp.int32)
+
+
+def is_better_dense(size: int, matrices: list[SparseMatrix]) -> bool:
+    return size <= DENSE_UNLESS_NARROW and not all(map(is_narrow, matrices))
+
+
+def wants_operator(solver: Solver | None, dense: type, large: type) -> bool:
+    """Whether the named solver takes only the `large` one of a problem's two forms."""
+    if solver is None:
+        return False
+    return issubclass(large, solver._accepts) and not issubclass(dense, solver._accepts)
+
+
+def wants_dense(solver: Solver | None, dense: type, large: type, size: int) -> bool:
+    """Whether it takes only the `dense` one. That is an error if the problem is too large."""
+    if solver is None or wants_operator(solver, dense, large):
+        return False
+    if issubclass(dense, solver._accepts) and size > DENSE_ON_REQUEST:
+        raise TypeError(
+            f"{type(solver).__name__} needs a dense matrix, and {size:,} unknowns are too many to "
+            f"make one (the limit is {DENSE_ON_REQUEST:,}). Use NewtonKrylov, SparseInteriorPoint "
+            "or the default (solver=None)"
+        )
+    return issubclass(dense, solver._accepts)
+
+
+@jax.jit
+def densify(matrix: Operator) -> Array:
+    """The dense array, leading axes included. A function that is not linear gives NaN."""
+    if len(matrix.shape) > 2:
+        return jax.vmap(densify)(matrix)
+    if isinstance(matrix, MatrixFree):
+        return jnp.where(matrix.is_linear(), matrix.todense(), jnp.nan)
+    return matrix.todense()
+
+
+def vector_function(name: str, function: Callable[[Array], Any], example: Any) -> Function:
+    """A function from vectors like `example` to such vectors, though perhaps of a wider dtype."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of a vector, but got {type(function).__name__}")
+    try:
+        return Function(partial(_checked_call, name, function), example)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError(
+            f"{name} must be written with jax.numpy, but it hands its argument to NumPy or SciPy"
+        ) from None
+
+
+def _checked_call(name: str, function: Callable[[Array], Any], vector: Array) -> Array:
+    result = jnp.asarray(function(vector))
+    if result.shape not in (vector.shape, (*vector.shape, 1)):
+        raise shape_error(f"the result of {name}", result.shape, str(vector.shape))
+    if jnp.iscomplexobj(result):
+        raise TypeError(f"{name} must return real numbers, but its dtype is {result.dtype}")
+    wider = result.dtype.kind == "f" and result.dtype.itemsize > vector.dtype.itemsize
+    return result.reshape(-1).astype(result.dtype if wider and name == "M" else vector.dtype)

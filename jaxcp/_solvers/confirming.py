@@ -1,0 +1,40 @@
+"""The base of the methods that watch only the residual, and confirm their answer once."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._forms.base import Check
+from jaxcp._forms.estimated import Estimate, EstimatedForm
+from jaxcp._solvers.base import Attempt, IterativeSolver, Limits
+from jaxcp._status import Status
+
+
+class ConfirmingSolver(IterativeSolver):
+    _hands_over: ClassVar[bool] = False
+    """Leave the verdict to a Newton stage that follows, whose first step is the same solve."""
+
+    def _observe(
+        self, form: EstimatedForm, setup: Any, state: Any, tol: Array | None
+    ) -> tuple[Array, Check]:
+        return state.point, form.check_provisionally(state.point, tol)
+
+    def _run(
+        self, form: EstimatedForm, start: Array, limits: Limits, before: Attempt | None
+    ) -> Attempt:
+        attempt = super()._run(form, start, limits, before)
+        if limits.tol is not None:
+            return attempt
+        point, f, status = attempt.point, attempt.f, attempt.status
+        violation = form.violation(point, f)
+        solved = (violation == 0).all() & (attempt.steps == 0)
+        if not self._hands_over:
+            unknown = Estimate(jnp.array(jnp.inf, point.dtype), jnp.array(True))
+            hopeful = form.sizes(point, f).admit(violation)
+            estimate = lax.cond(hopeful, form.estimate, lambda *_: unknown, point, f)
+            solved |= form.check_estimated(point, None, estimate).solved
+        gave_up = jnp.where(attempt.steps < limits.max_steps, Status.STALLED, Status.MAX_STEPS)
+        verdict = jnp.where(status == Status.SOLVED, gave_up, status)
+        verdict = jnp.where(solved & (status != Status.INVALID_INPUT), Status.SOLVED, verdict)
+        return attempt._replace(status=verdict.astype(jnp.int32))
