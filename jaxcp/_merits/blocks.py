@@ -10,6 +10,9 @@ from jax import Array
 from jaxcp._linalg.dense import diagonal_matrix, matmul, matvec
 from jaxcp._tolerance import epsilon
 
+Chosen = Array | slice
+ALL = slice(None)
+
 
 class Maps(NamedTuple):
     """`f_j = M_j x + q_j`, with q of shape (s, n) and M of shape (s, n, n), or (n, n) if shared."""
@@ -35,22 +38,21 @@ class Maps(NamedTuple):
         """`sum_j M_j' values_j`."""
         return matvec(self._pooled(values), self._rows())
 
-    def scaled_sum(self, weights: Array) -> Array:
-        """`sum_j diag(weights_j) M_j`."""
-        return self._scaled(weights).reshape(-1, *self.M.shape[-2:]).sum(axis=0)
+    def scaled_sum(self, weights: Array, chosen: Chosen) -> Array:
+        """The chosen rows and columns of `sum_j diag(weights_j) M_j`."""
+        scaled = self._pooled(weights)[:, None] * self._rows()[:, chosen]
+        return scaled.reshape(-1, self.M.shape[-1], scaled.shape[1]).sum(axis=0)[chosen]
 
-    def gram(self, weights: Array) -> Array:
-        """`sum_j M_j' diag(weights_j) M_j`."""
-        return matmul(self._scaled(weights).T, self._rows())
+    def gram(self, weights: Array, chosen: Chosen) -> Array:
+        """The chosen rows and columns of `sum_j M_j' diag(weights_j) M_j`."""
+        columns = self._rows()[:, chosen]
+        return matmul((self._pooled(weights)[:, None] * columns).T, columns)
 
     def _rows(self) -> Array:
         return self.M.reshape(-1, self.M.shape[-1])
 
     def _pooled(self, values: Array) -> Array:
         return values.sum(axis=0) if self.M.ndim == 2 else values.reshape(-1)
-
-    def _scaled(self, weights: Array) -> Array:
-        return self._pooled(weights)[:, None] * self._rows()
 
 
 class Block(NamedTuple):
@@ -71,19 +73,21 @@ class Block(NamedTuple):
         by_x, by_f = jax.grad(self._value, (0, 1))(*self._arguments(x))
         return by_x.sum(axis=0) + self.maps.pull_back(by_f)
 
-    def hessian(self, x: Array, exact: Array | bool) -> Array:
-        """Unless `exact`, the Gauss-Newton part `J'J` alone."""
+    def hessian(self, x: Array, exact: Array | bool, chosen: Chosen = ALL) -> Array:
+        """In the chosen unknowns. Unless `exact`, the Gauss-Newton part `J'J` alone."""
         arguments = self._arguments(x)
         _, by_x, by_f = self._slopes(*arguments)
         xx, xf, ff = ((self.weights[None] * a * b).sum(axis=0) for a, b in _products(by_x, by_f))
         if not self.paired:
-            return self.maps.gram(ff)
+            return self.maps.gram(ff, chosen)
         ones, zeros = jnp.ones_like(ff), jnp.zeros_like(ff)
         _, second = jax.linearize(jax.grad(self._value, (0, 1)), *arguments)
         whole = *second(ones, zeros), second(zeros, ones)[1]
         xx, xf, ff = (jnp.where(exact, a, b) for a, b in zip(whole, (xx, xf, ff), strict=True))
-        cross = self.maps.scaled_sum(xf)
-        return diagonal_matrix(xx.sum(axis=0)) + cross + cross.T + self.maps.gram(ff)
+        cross = self.maps.scaled_sum(xf, chosen)
+        return (
+            diagonal_matrix(xx.sum(axis=0)[chosen]) + cross + cross.T + self.maps.gram(ff, chosen)
+        )
 
     def _slopes(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
         """The residuals, and their derivatives in x and in f."""

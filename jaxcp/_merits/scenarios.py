@@ -7,7 +7,11 @@ from jax.scipy.linalg import cho_solve
 from jaxcp._forms.scenarios import Scenarios
 from jaxcp._linalg.dense import diagonal_matrix
 from jaxcp._merits.base import Direction, Merit, step_to_bounds
+from jaxcp._merits.blocks import ALL, Chosen
 from jaxcp._tolerance import epsilon
+
+# Above _LARGE unknowns, a step in which at most one in _FEW can move works on those alone.
+_LARGE, _FEW = 128, 8
 
 
 class ScenariosMerit(Merit):
@@ -41,17 +45,34 @@ class ScenariosMerit(Merit):
 
         Without it, convergence to a minimum whose residuals are not zero is only linear.
         """
-        blocks, gradient = self.form.blocks(), self.form.gradient(v)
-        fixed = sum(block.hessian(v, False) for block in blocks if not block.paired)
+        gradient, n = self.form.gradient(v), len(v)
+        movable = (v > 0) | (gradient < 0)
+
+        def in_all() -> Direction:
+            return self._newton(v, gradient, damping, curved, ALL)
+
+        def in_few() -> Direction:
+            chosen = jnp.argsort(~movable)[: n // _FEW]
+            step, _, curvature = self._newton(v, gradient, damping, curved, chosen)
+            zeros = jnp.zeros_like(v)
+            return Direction(zeros.at[chosen].set(step), gradient, zeros.at[chosen].set(curvature))
+
+        return lax.cond(movable.sum() <= n // _FEW, in_few, in_all) if n > _LARGE else in_all()
+
+    def _newton(
+        self, v: Array, gradient: Array, damping: Array, curved: Array | bool, chosen: Chosen
+    ) -> Direction:
+        blocks, x, gradient = self.form.blocks(), v[chosen], gradient[chosen]
+        fixed = sum(block.hessian(v, False, chosen) for block in blocks if not block.paired)
         ridge = jnp.maximum(damping, 10 * epsilon(v.dtype))
 
         def attempt(state: tuple[Direction, Array, Array]) -> tuple[Direction, Array, Array]:
             _, exact, _ = state
-            hessian = fixed + sum(block.hessian(v, exact) for block in blocks if block.paired)
+            hessian = fixed + sum(each.hessian(v, exact, chosen) for each in blocks if each.paired)
             curvature = jnp.abs(jnp.diagonal(hessian))
-            held, landing = step_to_bounds(v, gradient, curvature, 0, jnp.inf)
+            held, landing = step_to_bounds(x, gradient, curvature, 0, jnp.inf)
             # With a unit diagonal, the damping does not depend on the units.
-            still = held | (curvature == 0) | ((v == 0) & (gradient == 0))
+            still = held | (curvature == 0) | ((x == 0) & (gradient == 0))
             scale = jnp.where(still, 0, lax.rsqrt(curvature))
             system = scale[:, None] * hessian * scale[None, :]
             system += diagonal_matrix(jnp.where(still, 1, ridge))
@@ -60,5 +81,5 @@ class ScenariosMerit(Merit):
             again = exact & ~jnp.isfinite(step).all()
             return Direction(step, gradient, curvature), jnp.array(False), again
 
-        start = Direction(v, v, v), jnp.asarray(curved), jnp.array(True)
+        start = Direction(x, x, x), jnp.asarray(curved), jnp.array(True)
         return lax.while_loop(lambda state: state[2], attempt, start)[0]
