@@ -5,11 +5,13 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxcp._pytree import Node
+from jaxcp._varying import axes_of_type, declare_varying, varying_axes
 
 
 class Function(Node):
@@ -25,6 +27,11 @@ class Function(Node):
 
     def __init__(self, function: Callable[..., Array], example: Any, *arguments: Any) -> None:
         traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(example, *arguments)
+        if axes := varying_axes((traced.consts, arguments)) - varying_axes(example):
+            # Were x the same on every device of a `shard_map`, transposes would sum over them.
+            zeros = jnp.zeros(example.shape, example.dtype)
+            example = declare_varying(zeros, axes | varying_axes(example))
+            traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(example, *arguments)
         count = len(traced.consts)
 
         def closure_free(x: Array, data: list[Array]) -> Array:
@@ -38,9 +45,18 @@ class Function(Node):
         """The shape and dtype of the result."""
         return self.program.closed.out_avals[0]
 
+    @property
+    def varying_axes(self) -> frozenset[str]:
+        """The axes of a `shard_map` that the program was traced as varying along."""
+        return axes_of_type(self.program.closed.in_avals[0])
+
     def __call__(self, x: Array) -> Array:
-        closed = self.program.closed
-        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, x, *self.data)[0]
+        closed, inputs = self.program.closed, [x, *self.data]
+        if not self.varying_axes:
+            return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)[0]
+        as_traced = map(declare_varying, inputs, map(axes_of_type, closed.in_avals))
+        result = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *as_traced)[0]
+        return declare_varying(result, varying_axes(inputs))
 
 
 class Key:

@@ -9,15 +9,56 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcp._forms.base import Change, Form
+from jaxcp._function import Function
 from jaxcp._pytree import differentiable_only_if
+from jaxcp._sharding import explicit_mesh
 from jaxcp._solvers.base import Attempt
 from jaxcp._stack import on_stacks
 from jaxcp._stages import Plan, Task, run_stages
+from jaxcp._varying import declare_varying, varying_axes
+
+
+def solve_task(plan: Plan, task: Task, smoothing: Array | None = None) -> Attempt:
+    """Solve one instance, or under `vmap` a stack. `point` and `f` carry derivatives."""
+    if varying_axes((task, smoothing)):
+        return _solve_in_shard_map(plan, task, smoothing)
+    if (mesh := explicit_mesh(task)) is not None:
+        # `jit` records the mesh, so the derivative rule, which runs later, sees it too.
+        with jax.sharding.use_abstract_mesh(mesh):
+            return _solve_on_mesh(plan, task, smoothing)
+    return _solve_task(plan, task, smoothing)
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve_on_mesh(plan: Plan, *data: Any) -> Attempt:
+    """A batch may be divided among devices, but each instance is solved whole."""
+    return _solve_task(plan, *jax.reshard(data, jax.sharding.PartitionSpec()))
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve_in_shard_map(plan: Plan, *data: Any) -> Attempt:
+    """`shard_map` wants each loop to say what differs between devices. Solvers never communicate,
+    so they are told that nothing does, and their results are declared to differ."""
+    axes = varying_axes(data)
+
+    def hide(part: Any) -> Any:
+        # The gradient of shared data is summed over the devices here, or else inside a Function.
+        summed = axes - part.varying_axes if isinstance(part, Function) else axes
+
+        def one(x: Array) -> Array:
+            x = lax.pcast(x, tuple(sorted(summed - varying_axes(x))), to="varying")
+            return declare_varying(x, frozenset())
+
+        return jax.tree.map(one, part)
+
+    attempt = _solve_task(
+        plan, *jax.tree.map(hide, data, is_leaf=lambda x: isinstance(x, Function))
+    )
+    return jax.tree.map(lambda x: declare_varying(x, axes), attempt)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve_task(plan: Plan, task: Task, smoothing: Array | None = None) -> Attempt:
-    """Solve one instance, or under `vmap` a stack. `point` and `f` carry derivatives."""
+def _solve_task(plan: Plan, task: Task, smoothing: Array | None) -> Attempt:
     return on_stacks(partial(run_stages, plan))(task)
 
 
@@ -25,13 +66,13 @@ def _solve_task_jvp(
     plan: Plan, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Any, Any]:
     task, smoothing = primals
-    attempt = solve_task(plan, task, smoothing)
+    attempt = _solve_task(plan, task, smoothing)
     moving = Change.from_tangent(task.form, tangents[0].form).leaves
     point, f = _tangents(task.form, moving, attempt.point, attempt.status, smoothing)
     return attempt, jax.tree.map(_zero_tangent, attempt)._replace(point=point, f=f)
 
 
-solve_task.defjvp(_solve_task_jvp, symbolic_zeros=True)
+_solve_task.defjvp(_solve_task_jvp, symbolic_zeros=True)
 
 
 @jax.jit
