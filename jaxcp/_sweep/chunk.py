@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxcp._function import Program
 from jaxcp._linalg.dense import entry
 from jaxcp._pytree import select
-from jaxcp._sweep.instance import Instance
+from jaxcp._sweep.instance import Instance, is_x64
 from jaxcp._sweep.params import Params
 
 _AXIS = "instances"
@@ -25,9 +25,13 @@ _CPU_CHUNK = 6 * 2**20, 2**13
 _ACCELERATOR_CHUNK = 256 * 2**20, 2**17
 
 
-def local_devices() -> tuple[Any, ...]:
-    """Every local device, unless the user has chosen one with `jax.default_device`."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+def chosen_device() -> Any:
+    """The device or platform that the user has set with `jax.default_device`, or None."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def _local_devices() -> tuple[Any, ...]:
+    chosen = chosen_device()
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return (chosen,)
@@ -38,10 +42,12 @@ class ChunkSolver:
 
     def __init__(self, instance: Instance, params: Params, chunk_size: int | None) -> None:
         self.is_path = bool(instance.start)
-        self.devices = local_devices()[: 1 if self.is_path else None]
+        self.devices = _local_devices()[: 1 if self.is_path else None]
         on_cpu = self.devices[0].platform == "cpu"
         # A loop can stop short, so padding costs it nothing. Only slow instances can afford one.
         self.is_loop = self.is_path or (on_cpu and not instance.is_quick)
+        self.is_elastic = self.is_loop and chunk_size is None and len(self.devices) == 1
+        """Whether the caller should choose the length of each chunk, up to `size`."""
         if chunk_size is None:
             memory, most = _CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK
             fitting = memory // _footprint(instance.program, len(instance.shared))
@@ -51,9 +57,9 @@ class ChunkSolver:
         self._instance, self._params = instance, params
 
     def prepare(self) -> None:
-        """Compile, or find the program compiled. JAX's settings are those of the calling thread."""
+        """Compile, or find the program compiled, under the settings of the calling thread."""
         instance = self._instance
-        self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+        self._x64 = is_x64()
         counts = len(instance.shared), len(instance.start)
         self._compiled = _compile(
             instance.program, *counts, self._rows, self.is_loop, self.devices, self._x64

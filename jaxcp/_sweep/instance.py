@@ -1,5 +1,6 @@
 """What a sweep does to one instance, traced afresh at each call so that no change is missed."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcp._forms.affine import AffineBox
 from jaxcp._function import Program
 from jaxcp._implicit import solve_task
 from jaxcp._inputs import as_array, cast
@@ -15,9 +17,9 @@ from jaxcp._problems.base import Problem
 from jaxcp._pytree import is_concrete, select
 from jaxcp._solution import Solution
 from jaxcp._solve import solve, solve_with
-from jaxcp._solvers.base import Attempt
+from jaxcp._solvers.base import Attempt, Solver
 from jaxcp._stages import Plan, Task
-from jaxcp._sweep.params import Params, traced_error
+from jaxcp._sweep.params import Arguments, traced_error
 
 # `jit` remembers its traces, so only the user's own functions are traced again.
 _solve_task = jax.jit(solve_task, static_argnums=0)
@@ -34,7 +36,7 @@ class Instance(NamedTuple):
     results: Any
     """The shapes and dtypes of what is kept, as a pytree."""
     is_quick: bool
-    """Whether a CPU gains by taking instances together."""
+    """Whether instances take so little time that a loop around them would slow a CPU down."""
 
 
 def complete_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -46,9 +48,53 @@ def complete_options(options: dict[str, Any]) -> dict[str, Any]:
     return defaults | options
 
 
+def can_share(z0: Any, build: Callable[..., Problem], arguments: Arguments) -> bool:
+    """Whether `z0` has the form of one instance's solution."""
+    answers: list[bool] = []
+
+    def reduce(rows: list[Array]) -> None:
+        problem = _build(build, arguments, rows)
+        try:
+            if problem._batch_axis(z0) is None:
+                problem._reduce(z0, None)
+            else:
+                answers.append(problem._batch_axis(None) is not None)
+        except (TypeError, ValueError):
+            answers.append(False)
+
+    jax.eval_shape(reduce, list(arguments.rows))
+    return all(answers)
+
+
 def trace_instance(
     build: Callable[..., Problem],
-    params: Params,
+    arguments: Arguments,
+    output: Callable[[Solution], Any] | None,
+    options: dict[str, Any],
+    warm_start: bool,
+) -> Instance:
+    is_ours = isinstance(build, type) and build.__module__.startswith("jaxcp.")
+    is_plain = all(isinstance(x, int | float | Solver | None) for x in options.values())
+    if is_ours and is_plain and output is None and options["z0"] is None:
+        return _trace_once(build, arguments, warm_start, is_x64(), **options)
+    return _trace(build, arguments, output, options, warm_start)
+
+
+def is_x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+@functools.lru_cache(maxsize=32, typed=True)
+def _trace_once(
+    build: Callable[..., Problem], arguments: Arguments, warm_start: bool, x64: bool, **options: Any
+) -> Instance:
+    """With none of the user's code in it, a trace cannot go stale."""
+    return _trace(build, arguments, None, options, warm_start)
+
+
+def _trace(
+    build: Callable[..., Problem],
+    arguments: Arguments,
     output: Callable[[Solution], Any] | None,
     options: dict[str, Any],
     warm_start: bool,
@@ -56,19 +102,17 @@ def trace_instance(
     quick: list[bool] = []
 
     def run(plan: Plan, task: Task, smoothing: Array | None) -> Attempt:
-        first = plan.stages[0]
-        quick.append(first._is_native(task.form) or first._lanes(task.form) > 1)
+        form, first = task.form, plan.stages[0]
+        is_default_lcp = isinstance(form, AffineBox) and options["solver"] is None
+        quick.append(is_default_lcp or first._is_native(form))
         return _solve_task(plan, task, smoothing)
 
     def solve_row(rows: list[Array], z0: Any) -> Solution:
-        problem = params.call(build, rows)
-        if not isinstance(problem, Problem):
-            raise TypeError(
-                "build must return a jaxcp problem such as LCP(M, q), but returned "
-                + type(problem).__name__
-            )
-        z0 = params.call(z0, rows) if callable(z0) else z0
-        return solve_with(run, problem, **options | {"z0": z0})
+        if arguments.has_z0:
+            z0 = arguments.trees(rows)[-1]
+        elif callable(z0):
+            z0 = arguments.call(z0, rows)
+        return solve_with(run, _build(build, arguments, rows), **options | {"z0": z0})
 
     def one(start: Any, rows: list[Array]) -> tuple[Any, Array, Any]:
         solution = solve_row(rows, start if warm_start else options["z0"])
@@ -77,28 +121,36 @@ def trace_instance(
         following = select(failed, start, solution.z) if warm_start else None
         return following, failed, solution if output is None else output(solution)
 
-    rows = [column.example() for column in params.columns]
-    start = None
+    rows, start = list(arguments.rows), None
     if warm_start:
+        if callable(options["z0"]) or arguments.has_z0:
+            raise TypeError("with warm_start, z0 must be one point: the start of the path")
         z = jax.eval_shape(lambda rows: solve_row(rows, options["z0"]).z, rows)
         start = _first_start(options["z0"], z)
     traced, (_, _, results) = jax.make_jaxpr(one, return_shape=True)(start, rows)
-    if not is_concrete(traced.consts):
+    shared, starts = list(traced.consts), jax.tree.leaves(start)
+    if not is_concrete(shared):
         raise traced_error("a value that build closes over")
 
     def closure_free(*inputs: Array) -> list[Array]:
-        count = len(traced.consts)
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs[:count], *inputs[count:])
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs[: len(shared)], *inputs[len(shared) :])
 
-    starts = jax.tree.leaves(start)
-    program = Program(jax.make_jaxpr(closure_free)(*traced.consts, *starts, *rows))
-    return Instance(program, list(traced.consts), starts, results, all(quick))
+    closed = jax.make_jaxpr(closure_free)(*shared, *starts, *rows) if shared else traced
+    return Instance(Program(closed), shared, starts, results, all(quick))
+
+
+def _build(build: Callable[..., Problem], arguments: Arguments, rows: list[Array]) -> Problem:
+    problem = arguments.call(build, rows)
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            "build must return a jaxcp problem such as LCP(M, q), but returned "
+            + type(problem).__name__
+        )
+    return problem
 
 
 def _first_start(z0: Any, z: Any) -> Any:
     """`z0` in exactly the form of a solution `z`, since solutions take its place."""
-    if callable(z0):
-        raise TypeError("with warm_start, z0 must be the start of the path, but is a function")
 
     def conform(like: Any, given: Any = 0) -> np.ndarray:
         array = cast(np.asarray(as_array("z0", given)), like.dtype)

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.experimental import multihost_utils
 
 from jaxcp._inputs import AnyArray, as_array, cast, common_dtype
@@ -25,7 +27,7 @@ class Grid(Mapping[str, Any]):
         if not axes:
             raise ValueError("a Grid needs at least one named axis, as in Grid(cap=[1.0, 2.0])")
         self._axes = axes
-        self._shape = tuple(_length(_columns(name, axis)[0]) for name, axis in axes.items())
+        self._shape = tuple(_length(name, _columns(name, axis)[0]) for name, axis in axes.items())
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -47,85 +49,130 @@ class Grid(Mapping[str, Any]):
 
 
 class Column:
-    """One array of parameters, with a row for each position along one axis of the sweep."""
+    """One array with a row for each position along some axes of the sweep."""
 
-    def __init__(self, name: str, value: Any, axis: int) -> None:
+    def __init__(self, name: str, value: Any, axes: tuple[int, ...]) -> None:
         if not is_concrete(value):
             raise traced_error(name)
-        self.name, self.axis, self.key_kind = name, axis, None
+        self.name, self.axes, self.key_kind = name, axes, None
         if isinstance(value, jax.Array):
             if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
                 self.key_kind, value = jax.random.key_impl(value), jax.random.key_data(value)
             if not value.is_fully_addressable:
                 value = multihost_utils.process_allgather(value, tiled=True)
         # Arrays on disk, such as those of h5py and Zarr, must not be read whole.
-        self.rows: AnyArray = value if hasattr(value, "chunks") else _host_array(name, value)
+        is_lazy = hasattr(value, "chunks") and len(axes) == 1
+        self.rows: AnyArray = value if is_lazy else _host_array(name, value)
         if not self.rows.shape:
             raise ValueError(
                 f"{name} is a scalar, but an array with a row for each instance was expected. "
                 "Let build close over what all instances share."
             )
+        if len(axes) > 1:
+            self.rows = self.rows.reshape(-1, *self.rows.shape[len(axes) :])
         self.dtype = np.dtype(jax.dtypes.canonicalize_dtype(self.rows.dtype.newbyteorder("=")))
         # Python numbers state no precision, so they follow the other data, as they do in `solve`.
-        self.is_weak = isinstance(value, list | tuple) or getattr(value, "weak_type", False)
-        self.is_weak &= self.dtype.kind == "f"
+        self.is_weak = getattr(value, "weak_type", False) or (
+            isinstance(value, list | tuple) and type(jax.tree.leaves(value[0])[0]) is float
+        )
 
-    def read(self, rows: slice | np.ndarray) -> np.ndarray:
-        if isinstance(rows, slice) or isinstance(self.rows, np.ndarray):
-            return cast(np.asarray(self.rows[rows]), self.dtype)
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return self._convert(np.asarray(self.rows[start:stop]))
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        if isinstance(self.rows, np.ndarray) and self.rows.flags.c_contiguous:
+            return self._convert(self.rows.take(rows, axis=0))
         distinct, places = np.unique(rows, return_inverse=True)
-        return cast(np.asarray(self.rows[distinct]), self.dtype)[places]
+        return self._convert(np.asarray(self.rows[distinct]))[places]
 
-    def example(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self.rows.shape[1:], self.dtype, weak_type=self.is_weak)
+    def _convert(self, rows: np.ndarray) -> np.ndarray:
+        converted = cast(rows, self.dtype)
+        if rows.dtype != self.dtype and self.dtype.kind in "iu" and (converted != rows).any():
+            raise OverflowError(
+                f"{self.name} holds integers too large for {self.dtype}. Switch JAX's 64-bit mode "
+                'on with jax.config.update("jax_enable_x64", True), or pass floats.'
+            )
+        return converted
+
+
+class Arguments(NamedTuple):
+    """How a row of each column makes the arguments of `build` and, if it has a column, `z0`."""
+
+    rows: tuple[jax.ShapeDtypeStruct, ...]
+    key_kinds: tuple[Any, ...]
+    structures: tuple[Any, ...]
+    names: tuple[str, ...] | None
+    """The axes of a grid, which are passed by keyword."""
+    has_z0: bool
+
+    def call(self, function: Any, rows: list[Array]) -> Any:
+        trees = self.trees(rows)[: -1 if self.has_z0 else None]
+        if self.names is None:
+            return function(*trees)
+        return function(**dict(zip(self.names, trees, strict=True)))
+
+    def trees(self, rows: list[Array]) -> list[Any]:
+        leaves = (
+            row if kind is None else jax.random.wrap_key_data(row, impl=kind)
+            for kind, row in zip(self.key_kinds, rows, strict=True)
+        )
+        return [each.unflatten(islice(leaves, each.num_leaves)) for each in self.structures]
 
 
 class Params:
-    """The arguments of `build` for every instance, counted in row-major order."""
+    """The data of every instance, counted in row-major order."""
 
     def __init__(self, params: tuple[Any, ...]) -> None:
+        self.columns: list[Column] = []
+        self._structures: list[Any] = []
+        self._names, self._has_z0 = None, False
         if not any(isinstance(each, Grid) for each in params):
-            self.columns, structure = _columns("params", params)
-            self.shape: tuple[int, ...] = (_length(self.columns),)
-            self._structures, self._names = [structure], None
+            for position, values in enumerate(params):
+                self._add(f"params[{position}]", values, (0,))
+            self.shape: tuple[int, ...] = (_length("params", self.columns),)
         elif len(params) == 1:
-            grid = params[0]
-            axes = [_columns(name, grid[name], axis) for axis, name in enumerate(grid)]
-            self.columns = [column for columns, _ in axes for column in columns]
-            self.shape = grid.shape
-            self._structures, self._names = [structure for _, structure in axes], list(grid)
+            self.shape, self._names = params[0].shape, tuple(params[0])
+            for axis, (name, values) in enumerate(params[0].items()):
+                self._add(name, values, (axis,))
         else:
             raise TypeError("a Grid must be the only parameter of a sweep: add the rest as axes")
         self.count = math.prod(self.shape)
         stated = [each.rows.dtype for each in self.columns if not each.is_weak]
         common_dtype([dtype for dtype in stated if dtype.kind == "f"])  # warns of lost precision
 
-    def fits(self, tree: Any) -> bool:
+    def _add(self, name: str, tree: Any, axes: tuple[int, ...]) -> None:
+        columns, structure = _columns(name, tree, axes)
+        self.columns += columns
+        self._structures.append(structure)
+
+    def has_rows(self, tree: Any) -> bool:
         """Whether a pytree has a row for each instance."""
         leaves = jax.tree.leaves(tree, is_leaf=_is_nested_numbers)
-        return all(np.shape(leaf)[: len(self.shape)] == self.shape for leaf in leaves)
+        return bool(leaves) and all(np.shape(x)[: len(self.shape)] == self.shape for x in leaves)
+
+    def add_z0(self, z0: Any) -> None:
+        self._add("z0", z0, tuple(range(len(self.shape))))
+        self._has_z0 = True
+
+    @property
+    def arguments(self) -> Arguments:
+        rows = tuple(
+            jax.ShapeDtypeStruct(each.rows.shape[1:], each.dtype, weak_type=each.is_weak)
+            for each in self.columns
+        )
+        kinds = tuple(each.key_kind for each in self.columns)
+        return Arguments(rows, kinds, tuple(self._structures), self._names, self._has_z0)
 
     def read(self, start: int, stop: int, size: int) -> list[np.ndarray]:
         """The instances from `start` to `stop`, repeated to fill `size` rows."""
         if len(self.shape) == 1 and stop - start == size:
-            return [column.read(slice(start, stop)) for column in self.columns]
+            return [column.read(start, stop) for column in self.columns]
         instances = start + np.arange(size) % (stop - start)
         places = np.unravel_index(instances, self.shape)
-        return [column.read(places[column.axis]) for column in self.columns]
-
-    def call(self, function: Any, rows: list[Any]) -> Any:
-        """`function` of one instance, given its row of each column."""
-        leaves = (
-            row if column.key_kind is None else jax.random.wrap_key_data(row, impl=column.key_kind)
-            for column, row in zip(self.columns, rows, strict=True)
-        )
-        trees = [
-            each.unflatten([next(leaves) for _ in range(each.num_leaves)])
-            for each in self._structures
+        return [
+            column.take(places[column.axes[0]] if len(column.axes) == 1 else instances)
+            for column in self.columns
         ]
-        if self._names is None:
-            return function(*trees[0])
-        return function(**dict(zip(self._names, trees, strict=True)))
 
 
 def traced_error(name: str) -> TypeError:
@@ -136,20 +183,18 @@ def traced_error(name: str) -> TypeError:
 
 
 def _host_array(name: str, value: Any) -> np.ndarray:
-    return np.asarray(value if np.iscomplexobj(value) else as_array(name, value))
+    is_complex = isinstance(value, np.ndarray | Array) and value.dtype.kind == "c"
+    return np.asarray(value if is_complex else as_array(name, value))
 
 
-def _columns(name: str, tree: Any, axis: int = 0) -> tuple[list[Column], Any]:
-    leaves, structure = jax.tree.flatten_with_path(
-        tree,
-        is_leaf=lambda part: _is_nested_numbers(part) and (name != "params" or part is not tree),
-    )
-    if not leaves:
+def _columns(name: str, tree: Any, axes: tuple[int, ...] = (0,)) -> tuple[list[Column], Any]:
+    leaves, structure = jax.tree.flatten_with_path(tree, is_leaf=_is_nested_numbers)
+    return [Column(name + jax.tree_util.keystr(path), x, axes) for path, x in leaves], structure
+
+
+def _length(name: str, columns: list[Column]) -> int:
+    if not columns:
         raise ValueError(f"{name} must hold at least one array with a row for each instance")
-    return [Column(name + jax.tree_util.keystr(path), x, axis) for path, x in leaves], structure
-
-
-def _length(columns: list[Column]) -> int:
     first = columns[0]
     for column in columns:
         if column.rows.shape[0] != first.rows.shape[0]:

@@ -43,11 +43,16 @@ class Meter:
         self._lock = threading.Lock()
         self._line = ""
 
-    def begin(self, done: int, failed: int, total: int) -> None:
-        self._began, self._resumed = time.monotonic(), done
+    def begin(self, total: int, done: int, failed: int) -> None:
+        self._began, self._resumed, self._has_started = time.monotonic(), done, False
         self._state = SweepProgress(done, failed, total, math.nan if done < total else 0.0)
         if done:
             self._report()
+
+    def start_clock(self) -> None:
+        """Leave the time that compilation took out of the pace."""
+        if not self._has_started:
+            self._began, self._has_started = time.monotonic(), True
 
     def advance(self, done: int, failed: int) -> None:
         with self._lock:

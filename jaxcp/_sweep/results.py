@@ -18,13 +18,22 @@ class Results:
         self.arrays = [self.failed, *(np.zeros((count, *x.shape), x.dtype) for x in leaves)]
 
     def write(self, first: int, parts: list[np.ndarray]) -> None:
-        """Record consecutive instances. Rows that are written twice must get the same values."""
+        """Record consecutive instances."""
         rows = slice(first, first + len(parts[0]))
+        is_blank = not self.done[rows].any()
         for whole, part in zip(self.arrays, parts, strict=True):
             # Zeros that are never written, as most certificates are, take no memory.
-            if part.reshape(-1).view(bool).any():
+            if not is_blank or part.reshape(-1).view(bool).any():
                 whole[rows] = part
         self.done[rows] = True
+
+    def read(self, first: int, stop: int) -> list[np.ndarray]:
+        return [whole[first:stop] for whole in self.arrays]
+
+    def tally(self, first: int, stop: int) -> tuple[int, int]:
+        """How many of these instances are done, and how many failed."""
+        done, failed = (int(np.count_nonzero(x[first:stop])) for x in (self.done, self.failed))
+        return done, failed
 
     def gaps(self, first: int, stop: int) -> Iterator[tuple[int, int]]:
         """The runs of unfinished instances between `first` and `stop`."""

@@ -1,20 +1,24 @@
-"""`sweep`: trace one instance, then solve the chunks that are missing."""
+"""`sweep`: check the call, trace one instance, and solve the chunks that are missing."""
 
+import contextlib
+import numbers
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from jaxcp._problems.base import Problem
 from jaxcp._solution import Solution
+from jaxcp._sweep import hosts
+from jaxcp._sweep.audit import audit
+from jaxcp._sweep.checkpoint import Checkpoint
 from jaxcp._sweep.chunk import ChunkSolver
-from jaxcp._sweep.instance import complete_options, trace_instance
+from jaxcp._sweep.identity import describe
+from jaxcp._sweep.instance import can_share, complete_options, trace_instance
 from jaxcp._sweep.params import Params
 from jaxcp._sweep.progress import Meter, SweepProgress
 from jaxcp._sweep.results import Results
-from jaxcp._sweep.workers import core_count, run_all
-
-_CHUNKS_PER_THREAD = 4
+from jaxcp._sweep.runner import Runner
 
 
 def sweep(
@@ -23,38 +27,82 @@ def sweep(
     chunk_size: int | None = None,
     output: Callable[[Solution], Any] | None = None,
     progress: bool | Callable[[SweepProgress], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     warm_start: bool = False,
     **solve_options: Any,
 ) -> Any:
-    """Solve `build(*row)` for each row of `params`, on every core or device, in bounded memory."""
-    params_ = Params(params)
-    options = complete_options(solve_options)
-    instance = trace_instance(build, params_, output, options, warm_start)
-    solver = ChunkSolver(instance, params_, chunk_size)
-    results = Results(instance.results, params_.count)
-    meter = Meter(progress)
-    starts = {0: instance.start}
+    """Solve `build(*row)` for each row of `params`, on every core, device and host.
 
-    def work(job: tuple[int, int]) -> None:
-        first, stop = job
-        start, parts = solver(first, stop, starts.pop(first) if solver.is_path else [])
-        starts[stop] = start
-        results.write(first, parts)
-        meter.advance(stop - first, int(np.count_nonzero(parts[0])))
+    Problems are built and solved a chunk at a time, so only the results take memory in proportion
+    to their number. A failed instance sets its own status and stops nothing. `sweep` runs on the
+    host: inside `jit` or `grad`, use `jax.vmap` of `solve`.
 
-    threads = 1 if solver.is_path else max(2, core_count() // len(solver.devices))
-    stride = solver.size
-    if chunk_size is None and solver.is_loop and threads > 1 and len(solver.devices) == 1:
-        stride = max(1, min(stride, params_.count // (_CHUNKS_PER_THREAD * threads)))
-    jobs = [
-        (i, min(i + stride, stop))
-        for first, stop in results.gaps(0, params_.count)
-        for i in range(first, stop, stride)
-    ]
-    solver.prepare()
-    try:
-        meter.begin(0, 0, params_.count)
-        run_all(work, jobs, threads)
-    finally:
-        meter.close()
-    return results.tree(params_.shape)
+    Args:
+        build: A problem class, or a pure JAX function that returns a problem of any model.
+        params: Arrays, memory-mapped arrays or pytrees with one leading axis, or a single `Grid`.
+        chunk_size: The instances in one chunk. None chooses by their size and the device.
+        output: A pure JAX function from one `Solution` to the pytree that is to be kept.
+        progress: None shows a long run's progress on a terminal or in a notebook, True shows it
+            always and False never. A function is given a `SweepProgress` after each chunk.
+        checkpoint: A folder in which finished chunks are stored, and from which the same call
+            resumes. The folder of another sweep raises `CheckpointError`.
+        warm_start: Whether to follow a path: each solve starts from the last solution, and the
+            first from `z0`. In a grid, each line along the last axis is a path.
+        solve_options: The options of `solve`. `z0` is one start for all; or if it cannot be that,
+            a start for each instance; or a function with the arguments of `build`.
+
+    Returns:
+        A `Solution`, or what `output` returns, of NumPy arrays with the leading axes of `params`.
+    """
+    _check_types(build, chunk_size, output, progress, checkpoint, warm_start)
+    options, data = complete_options(solve_options), Params(params)
+    if data.has_rows(options["z0"]) and not can_share(options["z0"], build, data.arguments):
+        data.add_z0(options["z0"])
+        options["z0"] = None
+    instance = trace_instance(build, data.arguments, output, options, warm_start)
+    solver = ChunkSolver(instance, data, None if chunk_size is None else int(chunk_size))
+    results, meter = Results(instance.results, data.count), Meter(progress)
+
+    is_shared, store = hosts.is_distributed() and not warm_start, None
+    if is_shared or checkpoint is not None:
+        description = describe(data, instance, options, warm_start)
+    if is_shared:
+        hosts.require_same_sweep(description["id"])
+    if checkpoint is not None:
+        with hosts.failing_together() if is_shared else contextlib.nullcontext():
+            store = Checkpoint(Path(checkpoint).expanduser(), description, results, instance.start)
+            if not store.is_vouched_for:
+                audit(store, solver, results, [each["name"] for each in description["results"]])
+    runner = Runner(solver, results, meter, store, instance.start)
+    with contextlib.closing(meter):
+        meter.begin(data.count, *results.tally(0, data.count))
+        if is_shared:
+            hosts.solve_in_rounds(runner.solve, runner.receive, results, solver.size)
+        else:
+            runner.solve(0, data.count)
+    if store is not None:
+        store.tidy()
+    return results.tree(data.shape)
+
+
+def _check_types(
+    build: Any, chunk_size: Any, output: Any, progress: Any, checkpoint: Any, warm_start: Any
+) -> None:
+    is_integer = isinstance(chunk_size, numbers.Integral) and not isinstance(chunk_size, bool)
+    for name, value, is_right, expected in (
+        ("build", build, callable(build), "a problem class or a function that returns a problem"),
+        ("chunk_size", chunk_size, chunk_size is None or is_integer, "None or an integer"),
+        ("output", output, output is None or callable(output), "None or a function"),
+        (
+            "progress",
+            progress,
+            isinstance(progress, bool | None) or callable(progress),
+            "None, True, False or a function",
+        ),
+        ("checkpoint", checkpoint, isinstance(checkpoint, str | os.PathLike | None), "a folder"),
+        ("warm_start", warm_start, isinstance(warm_start, bool), "True or False"),
+    ):
+        if not is_right:
+            raise TypeError(f"{name} must be {expected}, but got {type(value).__name__}")
+    if is_integer and chunk_size < 1:
+        raise ValueError(f"chunk_size must be at least 1, but is {chunk_size}")

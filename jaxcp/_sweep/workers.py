@@ -3,7 +3,7 @@
 import contextvars
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 Job = TypeVar("Job")
@@ -14,7 +14,7 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_all(work: Callable[[Job], None], jobs: Sequence[Job], threads: int) -> None:
+def run_all(work: Callable[[Job], None], jobs: Iterable[Job], threads: int) -> None:
     """Do the jobs, starting them in order. After an error or Ctrl-C, start no more and raise it."""
     remaining, lock = iter(jobs), threading.Lock()
     errors: list[BaseException] = []
@@ -32,7 +32,7 @@ def run_all(work: Callable[[Job], None], jobs: Sequence[Job], threads: int) -> N
 
     helpers = [
         threading.Thread(target=contextvars.copy_context().run, args=(serve,), name="jaxcp-sweep")
-        for _ in range(min(threads, len(jobs)) - 1)
+        for _ in range(threads - 1)
     ]
     try:
         for helper in helpers:

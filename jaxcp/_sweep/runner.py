@@ -1,0 +1,70 @@
+"""Solve the instances that a sweep still lacks, and hand each chunk to those who want it."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxcp._sweep.checkpoint import Checkpoint
+from jaxcp._sweep.chunk import ChunkSolver
+from jaxcp._sweep.progress import Meter
+from jaxcp._sweep.results import Results
+from jaxcp._sweep.workers import core_count, run_all
+
+_CHUNKS_PER_THREAD = 4
+_SECONDS_PER_CHUNK = 0.5
+
+
+class Runner:
+    def __init__(
+        self,
+        solver: ChunkSolver,
+        results: Results,
+        meter: Meter,
+        checkpoint: Checkpoint | None,
+        start: list[np.ndarray],
+    ) -> None:
+        self._solver, self._results, self._meter = solver, results, meter
+        self._checkpoint = checkpoint
+        self._starts = {0: start} if checkpoint is None else checkpoint.starts
+        self._threads = 1 if solver.is_path else max(2, core_count() // len(solver.devices))
+        self._stride = 1 if solver.is_elastic else solver.size
+
+    def solve(self, first: int, stop: int) -> None:
+        gaps = list(self._results.gaps(first, stop))
+        missing = sum(end - beginning for beginning, end in gaps)
+        if missing:
+            self._solver.prepare()
+            self._meter.start_clock()
+            threads = min(self._threads, -(-missing // self._stride))
+            run_all(self._solve_chunk, self._chunks(gaps, missing), threads)
+
+    def receive(self, first: int, parts: list[np.ndarray]) -> None:
+        """Record finished instances, some of which a checkpoint may have given already."""
+        count, failed = len(parts[0]), int(np.count_nonzero(parts[0]))
+        known, known_failed = self._results.tally(first, first + count)
+        self._results.write(first, parts)
+        self._meter.advance(count - known, failed - known_failed)
+
+    def _chunks(self, gaps: list[tuple[int, int]], missing: int) -> Iterator[tuple[int, int]]:
+        most = self._solver.size
+        if self._solver.is_elastic and self._threads > 1:
+            most = -(-missing // (_CHUNKS_PER_THREAD * self._threads))
+        for first, end in gaps:
+            while first < end:
+                stop = min(first + min(self._stride, most), end)
+                yield first, stop
+                first = stop
+
+    def _solve_chunk(self, chunk: tuple[int, int]) -> None:
+        (first, stop), solver, began = chunk, self._solver, time.perf_counter()
+        start, parts = solver(first, stop, self._starts.pop(first) if solver.is_path else [])
+        if solver.is_path:
+            self._starts[stop] = start
+        if solver.is_elastic:
+            # Slow instances get short chunks, so that progress, Ctrl-C and checkpoints keep up.
+            growth = min(_SECONDS_PER_CHUNK / max(time.perf_counter() - began, 1e-9), 8)
+            self._stride = max(1, min(int((stop - first) * growth), solver.size))
+        if self._checkpoint is not None:
+            self._checkpoint.store(first, stop, [*parts, *start])
+        self.receive(first, parts)
