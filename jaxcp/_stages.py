@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcp._forms.base import Form
 from jaxcp._pytree import is_concrete
-from jaxcp._solvers.base import Attempt, Limits, Solver
+from jaxcp._solvers.base import Attempt, Limits, Solver, conclude
 from jaxcp._stack import Stack, map_instances, revise_instances
 from jaxcp._status import Status
 
@@ -36,7 +36,7 @@ class Task(NamedTuple):
 def run_stages(plan: Plan, stack: Stack) -> Attempt:
     """Outside `jit` the outcome of a stage is known, so one that is not needed never compiles."""
     attempts, pending = _first_stage(plan, stack)
-    later = plan.stages[1:]
+    later = plan.stages[1:] if attempts.point.size else ()
     if not (is_concrete(pending) and pending.is_fully_addressable):
         return _later_stages(plan, later, stack, attempts, pending)[0] if later else attempts
     for stage in later:
@@ -98,6 +98,9 @@ def _begin(plan: Plan, task: Task) -> Attempt:
         length = min(sum(each._step_cap(form) for each in plan.stages), _LONGEST_DEFAULT_HISTORY)
     history = jnp.full(length + 1, jnp.nan, start.dtype) if plan.history else None
     limits = Limits(_tolerance(task, start), jnp.int32(cap), history, task.guess is not None)
+    if start.size == 0:
+        check, halt = form.check(start, limits.tol), jnp.int32(Status.STALLED)
+        return conclude(form, start, check, form.is_valid(), halt, jnp.int32(0), history)
     return stage._run(form, start, limits, None)
 
 

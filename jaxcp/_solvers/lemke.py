@@ -167,7 +167,7 @@ def _new_path(orthant: Orthant, state: _State) -> _State:
     draws = noise(2 * m + 1, (_REPAIRS + 2) * restarts + repairs, orthant.b.dtype)
     # Odd restarts change the covering vector alone, and even ones the basis too.
     from_origin = ~arrived & (restarts % 2 == 1)
-    basic = jnp.where(arrived, state.tableau.basic_x(), ~from_origin & (draws[:m] < draws[-1]))
+    basic = jnp.where(arrived, state.tableau.basic_x(), ~from_origin & (draws[:m] < draws[-1] ** 2))
     covering = jnp.where(from_origin, orthant.covering, 1) * (0.01 + draws[m:-1] ** 2)
     tableau = complementary_tableau(orthant.A, orthant.b, basic, covering, restarts)
     hopeless = ~(largest(tableau.entries) < 1 / epsilon(draws.dtype)) | (repairs > _REPAIRS)

@@ -1,0 +1,105 @@
+"""Nonlinear problems: structure, poles, local minima, scaling, and those with no solution."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from oracles import natural_residual
+
+from jaxcp import MCP, SemismoothNewton, Status, solve
+
+
+def test_unknowns_and_bounds_may_be_pytrees():
+    def market(z, demand):
+        return {
+            "price": z["supply"].sum() - demand / z["price"],
+            "supply": jnp.array([[1.0, 9.0]]) + z["supply"] - z["price"],
+        }
+
+    problem = MCP(market, upper={"price": np.inf, "supply": [1.0, 5.0]}, args=(4.0,))
+    solution = solve(problem, z0={"price": 1.0, "supply": np.zeros((1, 2))})
+    assert solution.success
+    np.testing.assert_allclose(solution.z["price"], 4)
+    np.testing.assert_allclose(solution.z["supply"], [[1, 0]])
+    np.testing.assert_allclose(solution.f["supply"], [[-2, 5]])
+
+
+def singular_at_bounds(z):
+    a, b, c, d, e = z
+    return jnp.stack([jnp.log(a) + 3, jnp.sqrt(b) - 2, 1 - 4 / c, 1 / (1 - d) - 5, jnp.sqrt(e) + 1])
+
+
+def test_logs_roots_and_poles_at_the_start(dtype):
+    outside = []
+
+    def f(z):
+        jax.debug.callback(lambda z: outside.append(z.min() < 0 or z[3] > 1), z)
+        return singular_at_bounds(z)
+
+    problem = MCP(f, upper=[np.inf, np.inf, np.inf, 1, np.inf])
+    for start in [0, 0, 0, 1, 0], [np.nan, -5, 1e4, 7, np.inf]:
+        solution = solve(problem, z0=np.array(start, dtype))
+        assert solution.success
+        close = 1e-3 if dtype == np.float32 else 1e-9
+        np.testing.assert_allclose(solution.z, [np.exp(-3), 4, 4, 0.8, 0], rtol=close)
+    assert outside
+    assert not any(outside)
+
+
+def test_the_default_leaves_a_local_minimum():
+    problem = MCP(lambda z: (z - 1) ** 2 - 1.01)
+    assert solve(problem, SemismoothNewton(), z0=0.0).status == Status.STATIONARY
+    np.testing.assert_allclose(solve(problem, z0=0.0).z, 1 + 1.01**0.5)
+
+
+def test_problems_without_a_solution_never_succeed(dtype):
+    def f(z, kind):
+        values = [-jnp.exp(-z), -1 / (1 + z), -1 - z * z, -1e-20 + 0 * z, jnp.nan * z]
+        return jnp.stack(values)[kind]
+
+    solution = jax.vmap(lambda kind: solve(MCP(f, args=(kind,)), z0=dtype(1)))(jnp.arange(5))
+    assert not solution.success.any()
+    assert np.isfinite(solution.z).all()
+
+
+def cournot(z, cost):
+    total = z.sum()
+    return cost + z**0.5 - 50 / total * (1 - z / (1.2 * total))
+
+
+def test_ten_copies_in_different_units_solve_as_one_system(dtype):
+    cost, weights = np.array([1, 2, 3, 40], dtype), np.logspace(-3, 4, 10, dtype=dtype)[:, None]
+    alone = scipy.optimize.root(cournot, [5, 4, 3.0], args=(cost[:3],)).x
+    problem = MCP(lambda z: weights * jax.vmap(cournot, (0, None))(z, cost))
+    solution = solve(problem, z0=np.ones((10, 4), dtype))
+    assert solution.success
+    np.testing.assert_allclose(solution.z, np.tile([*alone, 0], (10, 1)), rtol=1e-3)
+
+
+def test_a_batch_of_games_with_one_bad_cost(rng):
+    costs = rng.uniform(1, 9, (70, 4))
+    costs[7, 1] = np.nan
+    solution = jax.vmap(lambda cost: solve(MCP(cournot, args=(cost,)), z0=np.ones(4)))(costs)
+    assert solution.status[7] == Status.INVALID_INPUT
+    assert solution.success.sum() == 69
+    errors = natural_residual(solution.z, jax.vmap(cournot)(solution.z, costs))
+    assert np.delete(errors, 7).max() < 1e-8
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_units_of_f_do_not_matter(unit):
+    solution = solve(MCP(lambda z, unit: unit * (z**3 - 8), args=(unit,)), z0=1.0)
+    assert solution.success
+    assert solution.z == pytest.approx(2, rel=1e-10)
+
+
+def test_a_changed_closure_is_never_missed():
+    level = np.array(4.0)
+
+    def f(z):
+        return z * z - level
+
+    first = solve(MCP(f), z0=1.0).z
+    level = np.array(9.0)
+    np.testing.assert_allclose([first, solve(MCP(f), z0=1.0).z], [2, 3])
