@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxcp._native import native, native_on_cpu
 from jaxcp._pytree import Node, is_concrete
+from jaxcp._sharding import shard_by_shard
 
 _ACCELERATOR_GROUP = 256
 
@@ -60,7 +61,7 @@ class Stack(Node):
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[depth:], x.dtype), self.tree)
 
 
-def on_stacks(kernel: Callable[[Stack], Any]) -> Callable[[Any], Any]:
+def on_stacks(kernel: partial[Any]) -> Callable[[Any], Any]:
     """A function of one instance that hands every enclosing `vmap` to `kernel` as one stack.
 
     The leaves that `kernel` returns have the stack's shape as their leading axes. Derivatives
@@ -69,8 +70,8 @@ def on_stacks(kernel: Callable[[Stack], Any]) -> Callable[[Any], Any]:
 
     def at_shape(shape: tuple[int, ...], tree: Any) -> Any:
         if is_concrete(tree):
-            return kernel(Stack(tree, shape))
-        function = custom_vmap(lambda tree: kernel(Stack(tree, shape)))
+            return shard_by_shard(kernel, Stack(tree, shape))
+        function = custom_vmap(lambda tree: shard_by_shard(kernel, Stack(tree, shape)))
 
         @function.def_vmap
         def add_axis(size: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
