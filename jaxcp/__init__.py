@@ -16,6 +16,7 @@ from jaxcp._solvers.interior_point import InteriorPoint
 from jaxcp._solvers.lemke import Lemke
 from jaxcp._solvers.newton import SemismoothNewton
 from jaxcp._solvers.pivoting import PrincipalPivoting
+from jaxcp._solvers.projected_newton import ProjectedNewton
 from jaxcp._solvers.proximal import ProximalNewton
 from jaxcp._status import Status
 
@@ -28,6 +29,7 @@ __all__ = [
     "Lemke",
     "PrincipalPivoting",
     "Problem",
+    "ProjectedNewton",
     "ProximalNewton",
     "SemismoothNewton",
     "Solution",

@@ -16,6 +16,7 @@ SOLVERS = [
     jaxcp.ActiveSet(),
     jaxcp.InteriorPoint(),
     jaxcp.Lemke(),
+    jaxcp.ProjectedNewton(),
     jaxcp.SemismoothNewton(),
     jaxcp.ProximalNewton(),
 ]

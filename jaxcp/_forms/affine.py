@@ -38,6 +38,10 @@ class AffineBox(Box):
     def evaluate(self, point: Array) -> Array:
         return matvec(self.M, point) + self.q
 
+    def evaluate_cold(self, start: Array) -> Array:
+        """f at the point that `starting_point(None)` gave."""
+        return self.q if self.is_orthant else self.evaluate(start)
+
     def jacobian(self, z: Array) -> Array:
         return self.M
 

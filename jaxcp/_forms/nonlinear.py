@@ -32,6 +32,9 @@ class NonlinearBox(Box):
     def evaluate(self, point: Array) -> Array:
         return self.function(point)
 
+    def evaluate_cold(self, start: Array) -> Array:
+        return self.evaluate(start)
+
     def smooth_evaluate(self, point: Array) -> Array:
         """f a hair inside the bounds, where a root's infinite slope cannot turn into NaN."""
         lower, upper = lax.stop_gradient(self.bounds)

@@ -11,8 +11,8 @@ from jaxcp._forms.base import largest
 from jaxcp._linalg.block import solve_block
 from jaxcp._linalg.dense import diagonal, matvec
 from jaxcp._native import native_on_cpu
-from jaxcp._solvers.exchange import ExchangeSolver
 from jaxcp._solvers.progress import Progress
+from jaxcp._solvers.quick import QuickSolver
 from jaxcp._tolerance import epsilon
 
 _PATIENCE = 4
@@ -29,13 +29,15 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class BlockPivoting(ExchangeSolver):
+class BlockPivoting(QuickSolver):
     """Guess the free unknowns by projected steps, solve for them, and exchange all that are wrong.
 
     The guess costs a few dozen products with M, in single precision and with the step lengths of
     Barzilai and Borwein. A step factors the free block alone, and on a well-conditioned monotone
     problem one or two suffice. It gives up when the number of wrong unknowns stops falling.
     """
+
+    _accepts = (AffineBox,)
 
     def _step_cap(self, form: AffineBox) -> int:
         return 30

@@ -9,6 +9,7 @@ from jaxcp._solvers.interior_point import InteriorPoint
 from jaxcp._solvers.lemke import Lemke
 from jaxcp._solvers.newton import SemismoothNewton
 from jaxcp._solvers.pivoting import PrincipalPivoting
+from jaxcp._solvers.projected_newton import ProjectedNewton
 from jaxcp._solvers.proximal import ProximalNewton
 
 _LARGEST_TO_PIVOT = 64
@@ -25,4 +26,4 @@ def affine_stages(form: AffineBox) -> tuple[Solver, ...]:
 
 
 def nonlinear_stages(form: NonlinearBox) -> tuple[Solver, ...]:
-    return SemismoothNewton(), ProximalNewton()
+    return ProjectedNewton(), SemismoothNewton(), ProximalNewton()

@@ -11,7 +11,7 @@ from jaxcp._forms.affine import AffineBox
 from jaxcp._linalg.dense import SMALL, diagonal, entry, logarithm, pick
 from jaxcp._native import LONGEST_REDUCTION
 from jaxcp._pytree import select
-from jaxcp._solvers.exchange import ExchangeSolver
+from jaxcp._solvers.quick import QuickSolver
 from jaxcp._tolerance import epsilon
 
 
@@ -40,13 +40,15 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class PrincipalPivoting(ExchangeSolver):
+class PrincipalPivoting(QuickSolver):
     """Exchange the most violated variable with its complement, by one rank-one update a step.
 
     This is a Bard-type method. It needs positive pivots, so it suits P-matrices, semidefinite
     ones and the conditions of convex quadratic programs, where it takes about one step for each
     unknown that ends off its bounds. Nothing prevents a cycle, so it gives up early.
     """
+
+    _accepts = (AffineBox,)
 
     def _step_cap(self, form: AffineBox) -> int:
         return 4 * form.q.shape[0] + 8

@@ -1,4 +1,4 @@
-"""The base of the fast methods, which exchange unknowns between the free and the bound ones."""
+"""The base of the fast first attempts on dense box problems."""
 
 import abc
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Check, largest
 from jaxcp._native import native_on_cpu
 from jaxcp._pytree import select
@@ -14,40 +13,36 @@ from jaxcp._solvers.base import Attempt, Limits, Solver, conclude, record
 from jaxcp._status import Status
 
 
-class ExchangeSolver(Solver):
+class QuickSolver(Solver):
     """A method that knows when it has finished, so that only its last point needs checking.
 
-    Its state has a field `going`, which is False once no exchange remains or none helps.
+    Its state has a field `going`, which is False once it has converged or given up.
     """
 
-    _accepts = (AffineBox,)
+    @abc.abstractmethod
+    def _init(self, form: Any, start: Array, f: Array, warm: bool) -> Any: ...
 
     @abc.abstractmethod
-    def _init(self, form: AffineBox, start: Array, f: Array, warm: bool) -> Any: ...
+    def _step(self, form: Any, state: Any) -> Any: ...
 
     @abc.abstractmethod
-    def _step(self, form: AffineBox, state: Any) -> Any: ...
+    def _point(self, form: Any, state: Any) -> Array: ...
 
-    @abc.abstractmethod
-    def _point(self, form: AffineBox, state: Any) -> Array: ...
-
-    def _has_native_steps(self, form: AffineBox) -> bool:
+    def _has_native_steps(self, form: Any) -> bool:
         return False
 
-    def _run(
-        self, form: AffineBox, start: Array, limits: Limits, before: Attempt | None
-    ) -> Attempt:
+    def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
         warm = limits.warm or before is not None
         if warm:
             start = start if before is None else before.point
             first = form.check(start, limits.tol)
         else:
-            f = form.q if form.is_orthant else form.evaluate(start)
+            f = form.evaluate_cold(start)
             first = Check.of(f, largest(form.natural_residual(start, f)), jnp.array(False))
         steps = jnp.int32(0) if before is None else before.steps
         history = record(limits.history, steps, first.residual)
 
-        def search(form: AffineBox, start: Array, f: Array, cap: Array, *log: Any) -> Any:
+        def search(form: Any, start: Array, f: Array, cap: Array, *log: Any) -> Any:
             def advance(loop: Any) -> Any:
                 state, steps, history = self._step(form, loop[0]), loop[1] + 1, loop[2]
                 if history is not None:
@@ -70,7 +65,7 @@ class ExchangeSolver(Solver):
         last = form.check(point, limits.tol)
         improved = ~first.solved & (last.solved | (last.residual < first.residual))
         point, check = select(improved, (point, last), (start, first))
-        # A NaN or infinity in the data reaches f, so a point that passes vouches for the data.
+        # Invalid data leave f undefined, so a point that passes vouches for them.
         valid = lax.cond(check.solved, lambda: jnp.array(True), form.is_valid)
         halt = jnp.where(going, Status.MAX_STEPS, Status.STALLED)
         return conclude(form, point, check, valid, halt, steps, history)
