@@ -75,7 +75,9 @@ def on_stacks(kernel: partial[Any]) -> Callable[[Any], Any]:
 
         @function.def_vmap
         def add_axis(size: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
-            tree = jax.tree.map(lambda x, mapped: x if mapped else jnp.asarray(x)[None], tree, batched[0])
+            tree = jax.tree.map(
+                lambda x, mapped: x if mapped else jnp.asarray(x)[None], tree, batched[0]
+            )
             result = at_shape((size, *shape), tree)
             return result, jax.tree.map(lambda _: True, result)
 

@@ -47,4 +47,6 @@ def central_difference(function, point, direction, step=1e-6):
     def at(length):
         return function(jax.tree.map(lambda x, d: x + length * d, point, direction))
 
-    return jax.tree.map(lambda a, b: (np.asarray(a) - np.asarray(b)) / (2 * step), at(step), at(-step))
+    return jax.tree.map(
+        lambda a, b: (np.asarray(a) - np.asarray(b)) / (2 * step), at(step), at(-step)
+    )
