@@ -1,5 +1,6 @@
 """The result of a solve, and what it has to say about failures."""
 
+import textwrap
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from jaxcp._pytree import Node, is_concrete
 from jaxcp._status import Status
 
+_LONGEST_Z = 160  # characters
 _ADVICE: dict[int, str] = {
     Status.SOLVED: "the conditions hold at z to the tolerance.",
     Status.INFEASIBLE: (
@@ -98,16 +100,20 @@ class Solution(Node):
             raise SolveError(explanation)
 
     def __repr__(self) -> str:
-        if not (is_concrete(self) and isinstance(self.status, jax.Array | np.ndarray | np.integer)):
-            return f"Solution(z={self.z}, status={self.status})"
+        z = textwrap.shorten(repr(jax.tree.map(_Brief, self.z)), _LONGEST_Z, placeholder=" ...")
+        # Transformations and tree maps also make Solutions, of tracers, shapes or anything else.
+        if not all(map(_is_readable, (self.status, self.residual, self.steps))) or (
+            self.status.dtype.kind != "i"
+        ):
+            return f"Solution(status={_Brief(self.status)}, z={z})"
         status = np.asarray(self.status)
+        counts = {each.name: np.count_nonzero(status == each) for each in Status}
         if status.ndim == 0:
-            verdict = f"{Status(int(status)).name}, residual={np.asarray(self.residual):.1e}"
-            verdict += f", steps={int(self.steps)}"
+            verdict = [name for name, count in counts.items() if count]
+            verdict += [f"residual={np.asarray(self.residual):.1e}", f"steps={int(self.steps)}"]
         else:
-            counts = [f"{np.sum(status == s)} {s.name}" for s in Status if np.any(status == s)]
-            verdict = ", ".join([f"batch={status.shape}", *counts])
-        return f"Solution({verdict}, z={jax.tree.map(_Brief, self.z)})"
+            verdict = [f"batch={status.shape}", *(f"{n} {name}" for name, n in counts.items() if n)]
+        return f"Solution({', '.join(verdict)}, z={z})"
 
 
 class _Brief:
@@ -117,6 +123,14 @@ class _Brief:
         self.array = array
 
     def __repr__(self) -> str:
-        if np.ndim(self.array) > 1 or np.size(self.array) > 8:
-            return f"{self.array.dtype}{list(self.array.shape)}"
-        return np.array2string(np.asarray(self.array), precision=4, separator=", ")
+        array = self.array
+        if _is_readable(array) and array.ndim <= 1 and array.size <= 8 and array.dtype.kind == "f":
+            numbers = ", ".join(f"{x:.4g}" for x in np.ravel(array) + 0.0)
+            return f"[{numbers}]" if array.ndim else numbers
+        return f"{array.dtype}{list(array.shape)}" if hasattr(array, "dtype") else repr(array)
+
+
+def _is_readable(array: Any) -> bool:
+    if isinstance(array, jax.Array):
+        return is_concrete(array) and array.is_fully_addressable and not array.is_deleted()
+    return isinstance(array, np.ndarray | np.generic)
