@@ -142,6 +142,10 @@ class Dense(Stored):
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)
 
+    def scaled(self, rows: Array, columns: Array, shift: Array | None = None) -> "Dense":
+        array = rows[:, None] * self.array * columns[None, :]
+        return Dense(array if shift is None else array + diagonal_matrix(shift))
+
     def todense(self) -> Array:
         return self.array
 

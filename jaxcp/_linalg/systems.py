@@ -112,8 +112,7 @@ def _take_turns(
         following = jnp.where(halved, number, next_from(number + 1))
         return x, r, jnp.where(keep, reached, size), done, following, rounds + 1
 
-    start: tuple[Array, ...]
-    start = jnp.zeros_like(right), right, first, first == 0, next_from(0), jnp.int32(0)
+    start: Any = jnp.zeros_like(right), right, first, first == 0, next_from(0), jnp.int32(0)
     x, r, _, done, _, _ = lax.while_loop(
         lambda state: ~state[3] & (state[4] < count) & (state[5] < _ROUNDS), turn, start
     )

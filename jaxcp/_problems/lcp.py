@@ -36,7 +36,7 @@ from jaxcp._problems.matrices import (
     wants_operator,
 )
 from jaxcp._solvers.base import Solver
-from jaxcp._solvers.large_default import DENSE_UNLESS_NARROW
+from jaxcp._solvers.large_default import DENSE_UNLESS_TRIDIAGONAL
 from jaxcp._status import Status
 
 _NOT_LINEAR = (
@@ -79,10 +79,7 @@ class LCP(BoundedProblem):
         for name, value in ("M", M), ("q", q):
             if value is None:
                 raise TypeError(f"{name} must be an array of real numbers, but got None")
-        read = (
-            _read_function if callable(M) else _read_sparse if is_large_sparse(M) else _read_dense
-        )
-        matrix, arrays = read(M, q=q, lower=lower, upper=upper)
+        matrix, arrays = _reader(M)(M, q=q, lower=lower, upper=upper)
         vector = _vectors("q", q, arrays["q"], matrix)
         bounds = {
             f"_{name}": on_device(_bound(name, given, arrays[name], matrix, vector))
@@ -106,11 +103,11 @@ class LCP(BoundedProblem):
                 raise shape_error(name, np.shape(array), expected) from None
         return shape
 
-    def _guess(self, z0: Any) -> Array | None:
+    def _guess(self, z0: Any, name: str = "z0") -> Array | None:
         if z0 is None:
             return None
-        guess = cast(as_array("z0", z0), self.q.dtype)
-        return on_device(_vectors("z0", z0, guess, self.M))
+        guess = cast(as_array(name, z0), self.q.dtype)
+        return on_device(_vectors(name, z0, guess, self.M))
 
     def _batch_axis(self, z0: Any) -> BatchAxis | None:
         guess = self._guess(z0)
@@ -148,6 +145,12 @@ class LCP(BoundedProblem):
         return LARGE_ADVICE if isinstance(self.M, Operator) else {}
 
 
+def _reader(M: Any) -> Callable[..., tuple[Any, dict[str, AnyArray]]]:
+    if isinstance(M, Operator):
+        return _read_operator
+    return _read_function if callable(M) else _read_sparse if is_large_sparse(M) else _read_dense
+
+
 def _read_dense(M: Any, **others: Any) -> tuple[Any, dict[str, AnyArray]]:
     """M as the problem keeps it, and the other arguments as arrays of its dtype."""
     arrays = floating_arrays(M=M, **others)
@@ -164,6 +167,12 @@ def _read_sparse(M: Any, **others: Any) -> tuple[Any, dict[str, AnyArray]]:
     return densify(matrix) if is_better_dense(entries.size, [matrix]) else matrix, arrays
 
 
+def _read_operator(M: Operator, **others: Any) -> tuple[Any, dict[str, AnyArray]]:
+    """The M of another problem, which keeps its dtype."""
+    arrays = floating_arrays(M=np.zeros(0, M.dtype), **others)
+    return M, {name: x if x is None else cast(x, M.dtype) for name, x in arrays.items()}
+
+
 def _read_function(M: Any, **others: Any) -> tuple[Any, dict[str, AnyArray]]:
     arrays = floating_arrays(**others)
     q = arrays["q"]
@@ -173,7 +182,7 @@ def _read_function(M: Any, **others: Any) -> tuple[Any, dict[str, AnyArray]]:
         product = vector_function("M", M, jax.ShapeDtypeStruct((size,), dtype))
         arrays = {name: x if x is None else cast(x, dtype) for name, x in arrays.items()}
     matrix = MatrixFree(product, jnp.zeros(size, dtype))
-    return densify(matrix) if size <= DENSE_UNLESS_NARROW else matrix, arrays
+    return densify(matrix) if size <= DENSE_UNLESS_TRIDIAGONAL else matrix, arrays
 
 
 def _vectors(name: str, given: Any, array: AnyArray, matrix: AnyArray) -> AnyArray:

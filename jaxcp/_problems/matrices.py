@@ -20,8 +20,8 @@ from jaxcp._solvers.base import Solver
 from jaxcp._solvers.large_default import (
     ALWAYS_DENSE,
     DENSE_ON_REQUEST,
-    DENSE_UNLESS_NARROW,
-    is_narrow,
+    DENSE_UNLESS_TRIDIAGONAL,
+    is_tridiagonal,
 )
 from jaxcp._status import Status
 
@@ -122,7 +122,7 @@ def _expand(pointers: Array, count: int) -> AnyArray:
 
 
 def is_better_dense(size: int, matrices: list[SparseMatrix]) -> bool:
-    return size <= DENSE_UNLESS_NARROW and not all(map(is_narrow, matrices))
+    return size <= DENSE_UNLESS_TRIDIAGONAL and not all(map(is_tridiagonal, matrices))
 
 
 def wants_operator(solver: Solver | None, dense: type, large: type) -> bool:

@@ -16,26 +16,27 @@ from jaxcp._solvers.sparse_interior_point import InteriorStart
 
 ALWAYS_DENSE = 64
 """Up to this many unknowns, dense methods are the fastest even for a tridiagonal matrix."""
-DENSE_UNLESS_NARROW = 400
+DENSE_UNLESS_TRIDIAGONAL = 400
 DENSE_FALLBACK = 1500
 """Up to this many, dense methods get what the sparse ones leave, and all of a nonlinear problem."""
 DENSE_ON_REQUEST = 5000
 """Up to this many, a dense solver that the user names gets a dense copy."""
 
 
+def sparse_stages(form: LargeBox) -> tuple[Solver, ...]:
+    if isinstance(form, OperatorBox) and is_narrow(form.M):
+        return BriefNewton(), InteriorStart(), BriefNewton()
+    stages = NewtonKrylov(), InteriorStart(), NewtonKrylov()
+    if isinstance(form, OperatorBox) and form.preconditioner is None:
+        return AcceleratedStart(), *stages
+    return stages
+
+
 def box_stages(form: LargeBox) -> tuple[Solver, ...]:
-    if not isinstance(form, OperatorBox):
-        return NewtonKrylov(), InteriorStart(), NewtonKrylov()
-    stages: tuple[Solver, ...]
-    if is_narrow(form.M):
-        stages = BriefNewton(), InteriorStart(), BriefNewton()
-    elif form.preconditioner is not None:
-        stages = NewtonKrylov(), InteriorStart(), NewtonKrylov()
-    else:
-        stages = AcceleratedStart(), NewtonKrylov(), InteriorStart(), NewtonKrylov()
-    if form.size > DENSE_FALLBACK:
+    stages = sparse_stages(form)
+    if not isinstance(form, OperatorBox) or form.size > DENSE_FALLBACK:
         return stages
-    if is_narrow(form.M):
+    if is_tridiagonal(form.M):  # each stage costs compile time, and here only pivoting adds much
         return *stages, Densified(Lemke())
     dense = jax.eval_shape(OperatorBox.densified, form).default_stages(False)
     return *stages, *map(Densified, dense)
@@ -44,6 +45,10 @@ def box_stages(form: LargeBox) -> tuple[Solver, ...]:
 def is_narrow(matrix: Any) -> bool:
     """Whether the pattern is known, before any value is seen, to suit band elimination."""
     return type(matrix) is SparseMatrix and matrix.is_narrow
+
+
+def is_tridiagonal(matrix: Any) -> bool:
+    return is_narrow(matrix) and not matrix.others and max(map(abs, matrix.offsets)) <= 1
 
 
 @dataclasses.dataclass(frozen=True)
