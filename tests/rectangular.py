@@ -1,8 +1,13 @@
 """Planted instances of the rectangular models, and their violations in plain NumPy."""
 
+from operator import itemgetter
+
+import jax
 import numpy as np
 from oracles import monotone_matrices
 from scipy.optimize import nnls
+
+import jaxcp
 
 
 def complementary(rng, size, degenerate=0):
@@ -74,3 +79,30 @@ def horizontal_violation(data, z):
 
 def stacked(instances, dtype=float):
     return tuple(np.stack(arrays).astype(dtype) for arrays in zip(*instances, strict=True))
+
+
+def solve_each(model, data, solver=None, z0=None, **options):
+    """Solve a stack of instances, and return the solution in NumPy arrays."""
+
+    def solve(data, z0):
+        return jaxcp.solve(model(*data), solver, z0=z0, **options)
+
+    return jax.tree.map(np.asarray, jax.vmap(solve)(data, z0))
+
+
+def worst(violation, data, z):
+    """The largest violation in a stack."""
+    return max(violation(*jax.tree.map(itemgetter(i), (data, z))) for i in range(len(data[0])))
+
+
+def limit(dtype):
+    return 1e-9 if dtype == np.float64 else 2e-4
+
+
+def assert_quadratic(history):
+    """Below 0.01, each residual is within a factor of the last one's square, or is rounding."""
+    residuals = history[np.isfinite(history)]
+    before, after = residuals[:-1], residuals[1:]
+    near = (before < 1e-2) & (before > 1e-12)
+    assert near.any()
+    assert (after[near] <= 30 * before[near] ** 2 + 1e-13).all()

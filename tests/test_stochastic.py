@@ -1,0 +1,182 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import central_difference, lcp_residual
+from rectangular import limit, solve_each, stacked
+from scipy.optimize import minimize
+from stochastic import expected_residual, murty, planted, theta, three_unknowns
+
+import jaxcp
+from jaxcp import Status, StochasticLCP
+
+FEASIBLE = jaxcp.FeasibleLevenbergMarquardt()
+
+
+def instances(rng, dtype=float, noise=0.0):
+    M, q, x = stacked([planted(rng, 3, 4) for _ in range(30)], dtype)
+    weights = rng.dirichlet(np.full(4, 5), 30)
+    return (M, q + (noise * rng.standard_normal(q.shape)).astype(dtype), weights.astype(dtype)), x
+
+
+def assert_local_minimum(function, z, tolerance):
+    polished = minimize(function, z, bounds=[(0, None)] * len(z), options={"ftol": 1e-15})
+    assert function(z) <= polished.fun * (1 + tolerance) + tolerance**2
+
+
+def test_a_common_solution_is_found():
+    M, q = three_unknowns()
+    problem = StochasticLCP(M, q)
+    for method in None, FEASIBLE:
+        solution = jaxcp.solve(problem, method)
+        assert solution.success
+        np.testing.assert_allclose(solution.z, [0, 1, 1], atol=1e-11)
+        np.testing.assert_allclose(solution.f, M @ [0, 1, 1] + q, atol=1e-11)
+    np.testing.assert_allclose(jaxcp.solve(problem.scenarios()).z, [[0, 1, 1]] * 2, atol=1e-11)
+
+
+def test_planted_solutions_are_found_in_any_units(rng, dtype):
+    (M, q, weights), x = instances(rng, dtype)
+    for unit in 1, 1e-6, 1e3:
+        solution = solve_each(StochasticLCP, (M, unit * q, np.full_like(weights, 0.25)), FEASIBLE)
+        assert solution.success.all()
+        np.testing.assert_allclose(solution.z / unit, x, atol=limit(dtype))
+
+
+@pytest.mark.parametrize("n", [2, 10, 100, 400])
+def test_the_stochastic_murty_problem_gets_its_compromise(n):
+    M, q = murty(n)
+    problem = StochasticLCP(M, q)
+    solution = jaxcp.solve(problem, None if n == 400 else FEASIBLE)
+    assert solution.status == Status.STATIONARY
+    assert "compromise" in solution.explain()
+    np.testing.assert_allclose(solution.z, 1.4538 * np.eye(n)[-1], atol=5e-5)
+    assert theta(solution.z, M, q) == pytest.approx(0.371740, abs=5e-7)
+    assert solution.residual == pytest.approx(lcp_residual(M, q, solution.z).max())
+
+
+def test_one_unknown_and_no_solution(dtype):
+    problem = StochasticLCP([[0]], [[1], [-1]])
+    compromise = jaxcp.solve(problem, FEASIBLE)
+    assert compromise.status == Status.STATIONARY
+    assert (compromise.z, problem.merit(compromise.z)) == (0, 0.5)
+    least = jaxcp.solve(problem.expected_residual(), FEASIBLE)
+    assert least.success
+    assert (least.z, problem.expected_residual().merit(least.z)) == (0, 0.5)
+    # With the Fischer-Burmeister function, the expected residual falls for ever.
+    for start in 0, 1e12:
+        endless = jaxcp.solve(
+            problem.expected_residual(jaxcp.fischer_burmeister), FEASIBLE, z0=start
+        )
+        assert not endless.success
+
+
+@pytest.mark.parametrize(("noise", "unit"), [(1, 1), (0.01, 1), (1, 100)])
+def test_compromises_minimise_theta(rng, dtype, noise, unit):
+    (M, q, weights), _ = instances(rng, dtype, noise)
+    solution = solve_each(StochasticLCP, (M, unit * q, weights), FEASIBLE)
+    assert np.isin(solution.status, [Status.STATIONARY, Status.SOLVED]).all()
+    assert (solution.steps < 100).all()
+    for z, *data in zip(solution.z, M, unit * q, weights, strict=True):
+        assert_local_minimum(lambda x, data=data: theta(x, *data), z, limit(dtype))
+
+
+def test_p_and_the_weight_shape_the_compromise(rng):
+    M, q = rng.standard_normal((3, 3)) + 2 * np.eye(3), rng.standard_normal((5, 3)) - 0.5
+    problem = StochasticLCP(M, q)
+    solution = jaxcp.solve(problem, jaxcp.FeasibleLevenbergMarquardt(p=1.5, weight=0.9))
+    assert solution.status == Status.STATIONARY
+    assert_local_minimum(lambda x: theta(x, M, q, None, 1.5, 0.9), solution.z, 1e-9)
+    assert problem.merit(solution.z, 1.5, 0.9) == pytest.approx(
+        theta(solution.z, M, q, None, 1.5, 0.9)
+    )
+    np.testing.assert_allclose(problem.violations(solution.z), lcp_residual(M, q, solution.z))
+
+
+@pytest.mark.parametrize("ncp", [jaxcp.minimum, jaxcp.fischer_burmeister])
+def test_the_expected_residual_is_minimised(rng, ncp):
+    data, _ = instances(rng, noise=1)
+    solution = solve_each(lambda *data: StochasticLCP(*data).expected_residual(ncp), data)
+    assert solution.success.all()
+    smooth = ncp is jaxcp.fischer_burmeister
+    for z, *one in zip(solution.z, *data, strict=True):
+        at = z + 1e-4 * rng.standard_normal((50, 3))
+        nearby = min(expected_residual(np.maximum(x, 0), *one, smooth) for x in at)
+        assert expected_residual(z, *one, smooth) <= nearby
+
+
+@pytest.mark.parametrize("model", ["compromise", "expected_residual"])
+def test_derivatives_follow_stationarity_to_second_order(rng, model):
+    M, q, _ = planted(rng, 3, 4)
+    data = M, q + rng.standard_normal(q.shape) - 1, np.array([0.1, 0.2, 0.3, 0.4])
+    direction = tuple(rng.standard_normal(array.shape) for array in data)
+
+    def loss(data):
+        problem = StochasticLCP(*data)
+        posed = problem if model == "compromise" else problem.expected_residual()
+        return jnp.sin(jaxcp.solve(posed, FEASIBLE).z).sum()
+
+    gradient = jax.grad(loss)(data)
+    slope = sum(np.vdot(*pair) for pair in zip(gradient, direction, strict=True))
+    assert abs(slope) > 1e-3
+    np.testing.assert_allclose(slope, central_difference(loss, data, direction), rtol=1e-6)
+    if model == "compromise":
+        curvature = jax.jvp(jax.grad(loss), (data,), (direction,))[1]
+        expected = central_difference(jax.grad(loss), data, direction)
+        for found, wanted in zip(curvature, expected, strict=True):
+            np.testing.assert_allclose(found, wanted, atol=1e-6)
+
+
+def test_bad_values_leave_their_neighbours_and_the_gradient_alone(dtype):
+    M, q = (array.astype(dtype) for array in three_unknowns())
+    qs = np.stack([q, q * np.nan, q, q, q])
+    weights = np.array([[0.5, 0.5], [0.5, 0.5], [1.5, -0.5], [0.5, 0.6], [np.nan, 1]], dtype)
+
+    def loss(M, qs):
+        solution = jax.vmap(lambda *rest: jaxcp.solve(StochasticLCP(M, *rest), FEASIBLE))(
+            qs, weights
+        )
+        return solution.z.sum(), solution.status
+
+    (by_M, by_q), status = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(M, qs)
+    assert list(status) == [Status.SOLVED, *[Status.INVALID_INPUT] * 4]
+    assert np.isfinite(by_M).all()
+    assert not by_q[1:].any()
+    # A common solution moves as that of the expected-value problem does.
+    expected = -np.linalg.solve(M.mean(axis=0)[1:, 1:].T, np.ones(2))
+    np.testing.assert_allclose(by_q[0].sum(axis=0), [0, *expected], atol=1e-3)
+
+
+def test_the_expected_value_is_the_weighted_mean():
+    M, q = three_unknowns()
+    problem = StochasticLCP(M, q, [0.25, 0.75]).expected_value()
+    np.testing.assert_allclose(problem.M, 0.25 * M[0] + 0.75 * M[1])
+    np.testing.assert_allclose(problem.q, 0.25 * q[0] + 0.75 * q[1])
+    assert jaxcp.solve(StochasticLCP(M, q, [1, 1]).expected_value()).status == Status.INVALID_INPUT
+
+
+def test_it_lowers_for_accelerators_with_nothing_quadratic_in_the_scenarios():
+    def total(M, q):
+        return jaxcp.solve(StochasticLCP(M, q), FEASIBLE).z.sum()
+
+    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((1009, 3, 3), (1009, 3))]
+    text = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda", "tpu"])(
+        *shapes
+    ).mlir_module()
+    assert not any(part in text for part in ("callback", "1009x1009", "3027x3027"))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: StochasticLCP(np.ones((2, 3, 4)), np.ones((2, 3))), "M has shape"),
+        (lambda: StochasticLCP(np.ones((2, 3, 3)), np.ones((4, 3))), r"q has shape.*\(2, 3\)"),
+        (lambda: StochasticLCP(np.eye(3), np.ones(3)), "q has shape"),
+        (lambda: StochasticLCP(np.eye(3), np.ones((2, 3)), [1]), "probabilities has shape"),
+        (lambda: jaxcp.FeasibleLevenbergMarquardt(p=1), "p must lie"),
+        (lambda: jaxcp.FeasibleLevenbergMarquardt(weight=1), "weight must lie"),
+    ],
+)
+def test_wrong_shapes_and_settings_raise(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
