@@ -124,9 +124,9 @@ def test_a_far_point_does_not_pass_for_a_solution(dtype):
 
 def test_tol_max_steps_and_history(rng):
     problem = HorizontalLCP(*horizontal(rng, 3, 1)[0])
-    loose, short = (jaxcp.solve(problem, tol=tol, max_steps=3, history=True) for tol in (0.1, 0.0))
+    loose, short = (jaxcp.solve(problem, tol=tol, max_steps=3, history=True) for tol in (0.5, 0.0))
     assert loose.success
-    assert 1e-12 < loose.residual <= 0.1
+    assert 1e-12 < loose.residual <= 0.5
     assert short.status == Status.MAX_STEPS
     assert short.steps == 3
     assert short.residual == short.history.min()

@@ -88,9 +88,9 @@ class Pairs(Form):
     def blank_certificate(self) -> Array:
         return jnp.zeros_like(self.c)
 
-    def certificate_from(self, farkas: Array) -> Array:
-        """The user's part of a proof that the conditions of `variational()` cannot be met."""
-        return farkas[self.K.shape[1] :]
+    def certificate_from(self, weights: Array) -> Array:
+        """What the user sees of weights on the rows that prove them to conflict."""
+        return weights
 
     def variational(self) -> Variational:
         """The stationarity of the gap `first'second` on the set where all the signs hold."""
@@ -101,7 +101,7 @@ class Pairs(Form):
     def default_stages(self, warm: bool) -> tuple[Any, ...]:
         from jaxcp._solvers.through_box import pairs_stages
 
-        return pairs_stages()
+        return pairs_stages(is_variational=isinstance(self, VariationalPairs))
 
     def starting_point(self, guess: Array | None) -> Array:
         """The user's unknowns, followed by the multipliers that suit them best."""
@@ -250,10 +250,6 @@ class VariationalPairs(Pairs):
     def blank_certificate(self) -> Array:
         return jnp.zeros(self.K.shape[1], self.K.dtype)
 
-    def certificate_from(self, farkas: Array) -> Array:
-        return farkas
-
-    def default_stages(self, warm: bool) -> tuple[Any, ...]:
-        from jaxcp._solvers.through_box import variational_stages
-
-        return variational_stages()
+    def certificate_from(self, weights: Array) -> Array:
+        signed, _, _, equations = self.split(weights)
+        return jnp.concatenate([equations[: self.primal], signed, equations[self.primal :]])

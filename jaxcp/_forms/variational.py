@@ -23,10 +23,6 @@ class Variational(Node):
     def __init__(self, W: Array, c: Array, G: Array, g: Array, equalities: int) -> None:
         self._assign(W=W, c=c, G=G, g=g, equalities=equalities)
 
-    def without_operator(self) -> "Variational":
-        """The problem that every point of the polyhedron solves."""
-        return self._replace(W=jnp.zeros_like(self.W), c=jnp.zeros_like(self.c))
-
     def conditions(self) -> AffineBox:
         """The Karush-Kuhn-Tucker conditions, in x and then a multiplier for each row of G."""
         n, rows, dtype = len(self.c), len(self.g), self.c.dtype

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,12 +15,13 @@ from jaxcp._forms.variational import Variational
 from jaxcp._linalg.dense import matmul, matvec
 from jaxcp._linalg.least_squares import norm
 from jaxcp._pytree import select
-from jaxcp._solvers.base import IterativeSolver, Limits, Solver, halt_if
+from jaxcp._solvers.base import Attempt, IterativeSolver, Limits, Solver, halt_if
+from jaxcp._solvers.emptiness import Emptiness
 from jaxcp._solvers.lemke import Lemke
 from jaxcp._solvers.levenberg_marquardt import LevenbergMarquardt
 from jaxcp._solvers.progress import Progress
 from jaxcp._solvers.settings import require_between
-from jaxcp._solvers.through_box import emptiness_stage
+from jaxcp._status import Status
 from jaxcp._tolerance import epsilon
 
 _PATIENCE = 200  # steps allowed for halving the residual
@@ -58,8 +60,9 @@ class HalfspaceProjection(IterativeSolver):
         sigma: In (0, 1).
         gamma: In (0, 1).
         rho: In (0, 1).
-        finish: The cut's depth is of the order of `|r|^2`, so rounding ends the iteration with half
-            the digits right. With `finish`, Levenberg-Marquardt steps then supply the rest.
+        finish: The cut closes up with a face of L as r shrinks, so rounding ends the iteration
+            with as few as a quarter of the digits right. With `finish`, Levenberg-Marquardt steps
+            take over then, or when 200 steps have not halved r.
     """
 
     sigma: float = 0.3
@@ -73,9 +76,15 @@ class HalfspaceProjection(IterativeSolver):
         for name in "sigma", "gamma", "rho":
             require_between(self, name, 0, 1)
 
-    def _stages(self, form: Pairs) -> tuple[Solver, ...]:
-        polish = (LevenbergMarquardt(restarts=0),) if self.finish else ()
-        return self, *polish, emptiness_stage()
+    def _run(self, form: Pairs, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
+        def resume(stage: Solver, attempt: Attempt) -> Attempt:
+            return stage._run(form, attempt.point, limits, attempt)
+
+        attempt = super()._run(form, start, limits, before)
+        for stage in [LevenbergMarquardt(restarts=0)] * self.finish + [Emptiness()]:
+            stalled = attempt.status == Status.STALLED
+            attempt = lax.cond(stalled, partial(resume, stage), lambda done: done, attempt)
+        return attempt
 
     def _step_cap(self, form: Pairs) -> int:
         return 5000

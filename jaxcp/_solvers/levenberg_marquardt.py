@@ -11,10 +11,11 @@ from jax import Array, lax
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._forms.pairs import Pairs
+from jaxcp._linalg.least_squares import norm
 from jaxcp._merits.base import Merit
 from jaxcp._merits.box import BoxMerit
 from jaxcp._merits.pairs import PairsMerit, SmoothedMerit
-from jaxcp._solvers.base import halt_if
+from jaxcp._solvers.base import Attempt, Limits, halt_if
 from jaxcp._solvers.least_squares import Descent, LeastSquaresSolver
 from jaxcp._solvers.noise import noise
 from jaxcp._solvers.settings import require_between, require_count
@@ -123,6 +124,10 @@ class SmoothingLevenbergMarquardt(_ZeroSeeker):
         require_count(self, "restarts")
         if self.radius != math.inf:
             require_between(self, "radius", 0)
+
+    def _run(self, form: Pairs, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
+        inside = start * jnp.minimum(1, self.radius / norm(start))
+        return super()._run(form, inside, limits, before)
 
     def _setup(self, form: Pairs, start: Array) -> Merit:
         return SmoothedMerit(form, self.radius)
