@@ -64,7 +64,8 @@ class ScenariosMerit(Merit):
     ) -> Direction:
         blocks, x, gradient = self.form.blocks(), v[chosen], gradient[chosen]
         fixed = sum(block.hessian(v, False, chosen) for block in blocks if not block.paired)
-        ridge = jnp.maximum(damping, 10 * epsilon(v.dtype))
+        eps = epsilon(v.dtype)
+        ridge = jnp.maximum(damping, 10 * eps)
 
         def attempt(state: tuple[Direction, Array, Array]) -> tuple[Direction, Array, Array]:
             _, exact, _ = state
@@ -78,6 +79,9 @@ class ScenariosMerit(Merit):
             system += diagonal_matrix(jnp.where(still, 1, ridge))
             factor = lax.linalg.cholesky(system, symmetrize_input=False)
             step = landing - scale * cho_solve((factor, True), scale * gradient)
+            # Damping alone would let an unknown approach its bound for ever.
+            arrives = x + step <= jnp.minimum(2 * ridge + eps**0.5, 0.01) * x
+            step = jnp.where(arrives, jnp.minimum(step, -x), step)
             again = exact & ~jnp.isfinite(step).all()
             return Direction(step, gradient, curvature), jnp.array(False), again
 
