@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcp._forms.base import Form
-from jaxcp._pytree import is_concrete
-from jaxcp._solvers.base import Attempt, Limits, Solver, conclude
+from jaxcp._pytree import Node, is_concrete
+from jaxcp._solvers.base import Attempt, Briefly, Limits, Solver, conclude
 from jaxcp._stack import Stack, map_instances, revise_instances
 from jaxcp._status import Status
 
@@ -37,13 +37,35 @@ def run_stages(plan: Plan, stack: Stack) -> Attempt:
     """Outside `jit` the outcome of a stage is known, so one that is not needed never compiles."""
     attempts, pending = _first_stage(plan, stack)
     later = plan.stages[1:] if attempts.point.size else ()
-    if not (is_concrete(pending) and pending.is_fully_addressable):
-        return _later_stages(plan, later, stack, attempts, pending)[0] if later else attempts
-    for stage in later:
-        if not np.asarray(pending).any():
+    known = is_concrete(pending) and pending.is_fully_addressable
+    for stages in zip(later) if known else filter(None, [later]):
+        if known and not np.asarray(pending).any():
             break
-        attempts, pending = _later_stages(plan, (stage,), stack, attempts, pending)
+        schedule = _Schedule(plan, stages, stack.example().form)
+        attempts, pending = _later_stages(plan, schedule, stack, attempts, pending)
     return attempts
+
+
+class _Schedule(Node):
+    """Whose turn it is and for how many steps, as data, so that each solver is compiled once."""
+
+    _static = ("solvers",)
+    solvers: tuple[Solver, ...]
+    turns: Array
+    caps: Array
+
+    def __init__(self, plan: Plan, stages: tuple[Solver, ...], form: Form) -> None:
+        each = [stage.solver if isinstance(stage, Briefly) else stage for stage in stages]
+        solvers = tuple(dict.fromkeys(each))
+        # The user's cap replaces each solver's own, but a brief turn stays brief.
+        caps = [
+            stage._step_cap(form)
+            if plan.max_steps is None or isinstance(stage, Briefly)
+            else plan.max_steps
+            for stage in stages
+        ]
+        turns = np.array([solvers.index(solver) for solver in each], np.int32)
+        self._assign(solvers=solvers, turns=turns, caps=np.array(caps, np.int32))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -55,23 +77,20 @@ def _first_stage(plan: Plan, stack: Stack) -> tuple[Attempt, Array]:
     return attempts, _is_pending(plan, form, attempts)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=0)
 def _later_stages(
-    plan: Plan, stages: tuple[Solver, ...], stack: Stack, attempts: Attempt, pending: Array
+    plan: Plan, schedule: _Schedule, stack: Stack, attempts: Attempt, pending: Array
 ) -> tuple[Attempt, Array]:
-    """One loop over the stages, so that a solver that comes up twice is compiled once."""
-    distinct = list(dict.fromkeys(stages))
-    schedule = jnp.array([distinct.index(stage) for stage in stages], jnp.int32)
-    retries = [partial(_retry, plan, stage) for stage in distinct]
+    retries = [partial(_retry, plan, solver) for solver in schedule.solvers]
 
     def advance(loop: tuple[Array, Attempt, Array]) -> tuple[Array, Attempt, Array]:
-        turn, attempts, pending = loop
-        retry = partial(lax.switch, schedule[turn], retries)
+        k, attempts, pending = loop
+        retry = partial(lax.switch, schedule.turns[k], retries, schedule.caps[k])
         attempts = revise_instances(retry, stack, attempts, pending)
-        return turn + 1, attempts, _is_pending(plan, stack.example().form, attempts)
+        return k + 1, attempts, _is_pending(plan, stack.example().form, attempts)
 
     return lax.while_loop(
-        lambda loop: (loop[0] < len(stages)) & loop[2].any(),
+        lambda loop: (loop[0] < len(schedule.turns)) & loop[2].any(),
         advance,
         (jnp.int32(0), attempts, pending),
     )[1:]
@@ -105,11 +124,12 @@ def _begin(plan: Plan, task: Task) -> Attempt:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _retry(plan: Plan, stage: Solver, task: Task, before: Attempt) -> Attempt:
+def _retry(plan: Plan, stage: Solver, steps: Array, task: Task, before: Attempt) -> Attempt:
     form = task.form
     start = before.point if stage._resumes else form.starting_point(task.guess)
-    cap = before.steps + stage._step_cap(form) if plan.max_steps is None else plan.max_steps
-    limits = Limits(_tolerance(task, start), jnp.asarray(cap, jnp.int32), before.history)
+    most = np.iinfo(np.int32).max if plan.max_steps is None else plan.max_steps
+    cap = before.steps + jnp.minimum(steps, most - before.steps)
+    limits = Limits(_tolerance(task, start), cap, before.history)
     return stage._run(form, start, limits, before)
 
 

@@ -70,6 +70,13 @@ def test_one_hopeless_instance_stops_early_and_changes_no_other(rng):
     assert "999 of 1000" in after.explain()
 
 
+def test_a_warm_start_stays_on_its_branch():
+    # The solutions are (1, 0, 0), (0, 1, 0) and the unstable (1/3, 1/3, 0).
+    problem = LCP([[1, 2, 0], [2, 1, 0], [0, 0, 1]], [-1, -1, 1])
+    for z in np.array([[1, 0, 0], [0, 1, 0], [1 / 3, 1 / 3, 0]]):
+        np.testing.assert_allclose(solve(problem, z0=z * [1.1, 0.9, 1]).z, z)
+
+
 def bimatrix_game(rng, n):
     A, B = rng.integers(1, 9, (2, n // 2, n // 2))
     return np.block([[0 * A, A], [B, 0 * A]]), -np.ones(n)

@@ -58,7 +58,7 @@ class AffineBox(Box):
     def default_stages(self, warm: bool) -> tuple[Any, ...]:
         from jaxcp._solvers.default import affine_stages
 
-        return affine_stages(self)
+        return affine_stages(self, warm)
 
     def check(self, point: Array, tol: Array | None) -> Check:
         f = self.evaluate(point)

@@ -1,6 +1,7 @@
 """The interface of a solver, and the one loop that iterative methods share."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -65,6 +66,20 @@ class Solver(abc.ABC):
     def _is_native(self, form: Any) -> bool:
         """Whether, as a first stage, `_run` may be one CPU kernel; see `jaxcp._native`."""
         return False
+
+
+@dataclasses.dataclass(frozen=True)
+class Briefly(Solver):
+    """A later stage with a lower cap on its steps. It shares its compiled code with `solver`."""
+
+    solver: Solver
+    steps: int
+
+    def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
+        return self.solver._run(form, start, limits, before)
+
+    def _step_cap(self, form: Any) -> int:
+        return self.steps
 
 
 class IterativeSolver(Solver):

@@ -1,6 +1,7 @@
-"""Block pivoting from a cheap guess: the first attempt on larger dense problems."""
+"""Block pivoting from a cheap guess: the first attempt on larger or warm-started problems."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._linalg.block import solve_block
-from jaxcp._linalg.dense import diagonal, matvec
+from jaxcp._linalg.dense import SMALL, diagonal, matvec
 from jaxcp._native import native_on_cpu
 from jaxcp._solvers.progress import Progress
 from jaxcp._solvers.quick import QuickSolver
@@ -35,6 +36,7 @@ class BlockPivoting(QuickSolver):
     The guess costs a few dozen products with M, in single precision and with the step lengths of
     Barzilai and Borwein. A step factors the free block alone, and on a well-conditioned monotone
     problem one or two suffice. It gives up when the number of wrong unknowns stops falling.
+    With `z0`, the guess is that the same unknowns are free as there.
     """
 
     _accepts = (AffineBox,)
@@ -42,12 +44,16 @@ class BlockPivoting(QuickSolver):
     def _step_cap(self, form: AffineBox) -> int:
         return 30
 
+    def _is_native(self, form: AffineBox) -> bool:
+        return form.q.shape[0] <= SMALL
+
     def _init(self, form: AffineBox, start: Array, f: Array, warm: bool) -> _State:
         curvature = native_on_cpu(diagonal)(form.M)
         usual = jnp.where(curvature.max() > 0, curvature.max(), 1)
         units = lax.rsqrt(jnp.where(curvature > 0, curvature, usual))
         lower, upper = form.bounds
-        side = _guess_sides(form, start, f, units)
+        # A start's own sides are kept, so that a path stays on its branch of solutions.
+        side = _sides(start, lower, upper) if warm else _guess_sides(form, start, f, units)
         z = jnp.where(side < 0, lower, jnp.where(side > 0, upper, start))
         unknown = Progress.start(jnp.array(jnp.inf, z.dtype))
         return _State(z, (side == 0) & (lower < upper), units, unknown, jnp.array(True))
@@ -70,6 +76,10 @@ class BlockPivoting(QuickSolver):
         return state.z
 
 
+def _sides(z: Array, lower: Array, upper: Array) -> Array:
+    return jnp.where(z <= lower, -1, jnp.where(z >= upper, 1, jnp.zeros_like(z)))
+
+
 def _scaled_to_single(matrix: Array, units: Array) -> Array:
     return (units[:, None] * matrix * units[None, :]).astype(jnp.float32)
 
@@ -82,8 +92,7 @@ def _guess_sides(form: AffineBox, start: Array, f: Array, units: Array) -> Array
     b = (units * f / size).astype(jnp.float32)
     lower, upper = (((bound - start) / (units * size)).astype(jnp.float32) for bound in form.bounds)
 
-    def sides(x: Array) -> Array:
-        return jnp.where(x <= lower, -1, jnp.where(x >= upper, 1, jnp.zeros_like(x)))
+    sides = partial(_sides, lower=lower, upper=upper)
 
     def project(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, g, length, steps, calm = state

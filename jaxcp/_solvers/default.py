@@ -3,7 +3,7 @@
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._solvers.active_set import ActiveSet
-from jaxcp._solvers.base import Solver
+from jaxcp._solvers.base import Briefly, Solver
 from jaxcp._solvers.block_pivoting import BlockPivoting
 from jaxcp._solvers.interior_point import InteriorPoint
 from jaxcp._solvers.lemke import Lemke
@@ -13,16 +13,21 @@ from jaxcp._solvers.projected_newton import ProjectedNewton
 from jaxcp._solvers.proximal import ProximalNewton
 
 _LARGEST_TO_PIVOT = 64
+_LARGEST_FOR_LEMKE_FIRST = 300
 
 
-def affine_stages(form: AffineBox) -> tuple[Solver, ...]:
+def affine_stages(form: AffineBox, warm: bool) -> tuple[Solver, ...]:
     n = form.q.shape[0]
     # Each restart factors a matrix, so large problems can afford only a few.
     lemke = Lemke(restarts=min(200, max(2, 2 * 10**9 // (n + 1) ** 3)))
-    monotone = InteriorPoint(), ActiveSet()
+    stages: list[Solver] = []
+    if warm or n > _LARGEST_TO_PIVOT:
+        stages.append(BlockPivoting())
     if n <= _LARGEST_TO_PIVOT:
-        return PrincipalPivoting(), lemke, *monotone
-    return BlockPivoting(), *monotone, lemke
+        stages.append(PrincipalPivoting())
+    if n <= _LARGEST_FOR_LEMKE_FIRST:
+        stages.append(Briefly(lemke, steps=4 * n + 100))
+    return *stages, InteriorPoint(), ActiveSet(), lemke
 
 
 def nonlinear_stages(form: NonlinearBox) -> tuple[Solver, ...]:

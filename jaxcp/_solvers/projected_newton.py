@@ -15,7 +15,7 @@ from jaxcp._pytree import select
 from jaxcp._solvers.quick import QuickSolver
 from jaxcp._tolerance import epsilon, relative_tolerance
 
-_TILE = 2**14  # Jacobian entries that a CPU takes together
+_TILE = 4000  # Jacobian entries that a CPU takes together; XLA hands more to a thread pool
 _SHORTEST = 1 / 30
 
 
@@ -44,7 +44,7 @@ class ProjectedNewton(QuickSolver):
 
     def _lanes(self, form: Box) -> int:
         n = len(form.zeros)
-        return min(256, _TILE // (n * n + 1)) if n <= SMALL else 1
+        return min(128, _TILE // max(n * n, 1)) if n <= SMALL else 1
 
     def _init(self, form: Box, start: Array, f: Array, warm: bool) -> _State:
         on_bound = ~form.is_free(start)

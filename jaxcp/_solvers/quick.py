@@ -58,7 +58,8 @@ class QuickSolver(Solver):
             )
             return self._point(form, state), state.going, *log_after
 
-        if self._has_native_steps(form) and not self._is_native(form) and history is None:
+        in_kernel = before is None and self._is_native(form)
+        if self._has_native_steps(form) and not in_kernel and history is None:
             search = native_on_cpu(search)
         cap = jnp.where(first.solved, steps, limits.max_steps)
         point, going, steps, history = search(form, start, first.f, cap, steps, history)
