@@ -165,15 +165,15 @@ def test_convergence_factor_is_the_spectral_radius():
     assert ProjectedGaussSeidel().convergence(lcp).factor == pytest.approx(jacobi**2, abs=1e-7)
 
 
-def test_box_methods_refuse_other_problems_and_never_pass_them():
+def test_box_methods_refuse_other_problems_or_judge_them_as_stated():
     identity, M, q = np.eye(2), np.array([[1.0, 0.5], [0.0, 1.0]]), np.ones(2)
     with pytest.raises(TypeError, match="MaxMinIteration"):
         jaxcp.solve(jaxcp.ExtendedHorizontalLCP(M, [identity], q), BoxIteration())
     traced = jax.jit(
         lambda M: jaxcp.solve(jaxcp.ExtendedHorizontalLCP(M, [identity], q), BoxIteration())
     )
-    assert traced(identity).success
-    assert not traced(M).success
+    np.testing.assert_allclose(traced(M).z.w, np.linalg.solve(M, q))
+    assert not traced(-identity).success
 
 
 def test_input_as_people_hold_it():
