@@ -41,7 +41,8 @@ def qpax_layer():
     def layer(M, q):
         n = len(q)
         none, sign = (jnp.zeros((0, n)), jnp.zeros(0)), (-jnp.eye(n), jnp.zeros(n))
-        return qpax.solve_qp_primal(M, q, *none, *sign, solver_tol=1e-8)
+        # Asked for 1e-8, qpax never stops early and is three times slower.
+        return qpax.solve_qp_primal(M, q, *none, *sign, solver_tol=1e-6)
 
     return layer
 
