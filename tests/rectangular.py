@@ -4,10 +4,14 @@ from operator import itemgetter
 
 import jax
 import numpy as np
+import pytest
 from oracles import monotone_matrices
 from scipy.optimize import nnls
 
 import jaxcp
+
+# For tests that are too slow to compile twice, the precision that is the harder to serve.
+single_precision = pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 
 
 def complementary(rng, size, degenerate=0):

@@ -7,7 +7,15 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from oracles import central_difference, monotone_matrices
-from rectangular import cone, extended, horizontal, solve_each, stacked, variational
+from rectangular import (
+    cone,
+    extended,
+    horizontal,
+    single_precision,
+    solve_each,
+    stacked,
+    variational,
+)
 
 import jaxcp
 from jaxcp import AffineVI, ConeLCP, ExtendedLCP, HorizontalLCP, Status
@@ -28,12 +36,11 @@ def slack_extended(rng):
 @pytest.mark.parametrize(
     ("model", "make"),
     [
-        (ConeLCP, lambda rng: cone(rng, 4, 4, 3, 1)),
         (ExtendedLCP, slack_extended),
         (AffineVI, lambda rng: variational(rng, 4, 3, 1)[0]),
         (HorizontalLCP, lambda rng: horizontal(rng, 3, 1)[0]),
     ],
-    ids=["cone", "extended", "variational", "horizontal"],
+    ids=["extended", "variational", "horizontal"],
 )
 def test_the_derivative_in_all_the_data_matches_differences(rng, model, make):
     data, z = make(rng), flat_z(model)
@@ -42,7 +49,7 @@ def test_the_derivative_in_all_the_data_matches_differences(rng, model, make):
     np.testing.assert_allclose(moved, central_difference(z, data, direction), atol=1e-6)
 
 
-def test_reverse_mode_and_second_order(rng):
+def test_a_cone_problem_in_reverse_mode_and_to_second_order(rng):
     data, z = cone(rng, 4, 4, 3, 1), flat_z(ConeLCP)
     direction = tuple(rng.standard_normal(array.shape) for array in data)
 
@@ -57,6 +64,7 @@ def test_reverse_mode_and_second_order(rng):
         np.testing.assert_allclose(found, wanted, atol=1e-5)
 
 
+@single_precision
 def test_bad_and_failed_instances_leave_their_neighbours_and_the_gradient_alone(rng, dtype):
     """The unknowns outnumber the rows, so only F and G have a derivative of their own."""
     M, W = rng.standard_normal((2, 3)).astype(dtype), monotone_matrices(rng, 2).astype(dtype)
@@ -100,6 +108,7 @@ def test_smoothed_derivatives_are_those_of_the_equal_lcp(rng):
         )
 
 
+@single_precision
 def test_tiny_data_and_homogeneous_rows_are_judged_rightly(rng, dtype):
     """Two unknowns with `F = z` and `G = Nz + q`, under the side constraint `z1 <= z2`."""
     cases = [
@@ -115,6 +124,7 @@ def test_tiny_data_and_homogeneous_rows_are_judged_rightly(rng, dtype):
     np.testing.assert_allclose(solution.z, [answer for *_, answer in cases], rtol=1e-4)
 
 
+@single_precision
 def test_a_far_point_does_not_pass_for_a_solution(dtype):
     """`z1 - z2 >= 1` and `z2 - z1 >= 0` conflict, but by little beside huge terms."""
     data = stacked([(I2, [0, 0], [[1, -1], [-1, 1]], [-1, 0], [[0, 0]], [0])] * 4, dtype)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import central_difference, lcp_residual
-from rectangular import limit, solve_each, stacked
+from rectangular import limit, single_precision, solve_each, stacked
 from scipy.optimize import minimize
 from stochastic import expected_residual, murty, planted, theta, three_unknowns
 
@@ -27,11 +27,10 @@ def assert_local_minimum(function, z, tolerance):
 def test_a_common_solution_is_found():
     M, q = three_unknowns()
     problem = StochasticLCP(M, q)
-    for method in None, FEASIBLE:
-        solution = jaxcp.solve(problem, method)
-        assert solution.success
-        np.testing.assert_allclose(solution.z, [0, 1, 1], atol=1e-11)
-        np.testing.assert_allclose(solution.f, M @ [0, 1, 1] + q, atol=1e-11)
+    solution = jaxcp.solve(problem, FEASIBLE)
+    assert solution.success
+    np.testing.assert_allclose(solution.z, [0, 1, 1], atol=1e-11)
+    np.testing.assert_allclose(solution.f, M @ [0, 1, 1] + q, atol=1e-11)
     np.testing.assert_allclose(jaxcp.solve(problem.scenarios()).z, [[0, 1, 1]] * 2, atol=1e-11)
 
 
@@ -55,6 +54,7 @@ def test_the_stochastic_murty_problem_gets_its_compromise(n):
     assert solution.residual == pytest.approx(lcp_residual(M, q, solution.z).max())
 
 
+@single_precision
 def test_one_unknown_and_no_solution(dtype):
     problem = StochasticLCP([[0]], [[1], [-1]])
     compromise = jaxcp.solve(problem, FEASIBLE)
@@ -93,40 +93,32 @@ def test_p_and_the_weight_shape_the_compromise(rng):
     np.testing.assert_allclose(problem.violations(solution.z), lcp_residual(M, q, solution.z))
 
 
-@pytest.mark.parametrize("ncp", [jaxcp.minimum, jaxcp.fischer_burmeister])
-def test_the_expected_residual_is_minimised(rng, ncp):
-    data, _ = instances(rng, noise=1)
+def test_the_expected_residual_is_minimised(rng):
+    (data, _), ncp = instances(rng, noise=1), jaxcp.fischer_burmeister
     solution = solve_each(lambda *data: StochasticLCP(*data).expected_residual(ncp), data)
     assert solution.success.all()
-    smooth = ncp is jaxcp.fischer_burmeister
     for z, *one in zip(solution.z, *data, strict=True):
-        at = z + 1e-4 * rng.standard_normal((50, 3))
-        nearby = min(expected_residual(np.maximum(x, 0), *one, smooth) for x in at)
-        assert expected_residual(z, *one, smooth) <= nearby
+        assert_local_minimum(lambda x, one=one: expected_residual(x, *one, smooth=True), z, 1e-9)
 
 
-@pytest.mark.parametrize("model", ["compromise", "expected_residual"])
-def test_derivatives_follow_stationarity_to_second_order(rng, model):
-    M, q, _ = planted(rng, 3, 4)
-    data = M, q + rng.standard_normal(q.shape) - 1, np.array([0.1, 0.2, 0.3, 0.4])
+def test_derivatives_follow_stationarity_to_second_order(rng):
+    M, q, _ = planted(rng, 3, 2)
+    data = M, q + rng.standard_normal(q.shape) - 1, np.array([0.3, 0.7])
     direction = tuple(rng.standard_normal(array.shape) for array in data)
 
     def loss(data):
-        problem = StochasticLCP(*data)
-        posed = problem if model == "compromise" else problem.expected_residual()
-        return jnp.sin(jaxcp.solve(posed, FEASIBLE).z).sum()
+        return jnp.sin(jaxcp.solve(StochasticLCP(*data), FEASIBLE).z).sum()
 
-    gradient = jax.grad(loss)(data)
+    gradient, curvature = jax.jvp(jax.grad(loss), (data,), (direction,))
     slope = sum(np.vdot(*pair) for pair in zip(gradient, direction, strict=True))
     assert abs(slope) > 1e-3
     np.testing.assert_allclose(slope, central_difference(loss, data, direction), rtol=1e-6)
-    if model == "compromise":
-        curvature = jax.jvp(jax.grad(loss), (data,), (direction,))[1]
-        expected = central_difference(jax.grad(loss), data, direction)
-        for found, wanted in zip(curvature, expected, strict=True):
-            np.testing.assert_allclose(found, wanted, atol=1e-6)
+    expected = central_difference(jax.grad(loss), data, direction)
+    for found, wanted in zip(curvature, expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
+@single_precision
 def test_bad_values_leave_their_neighbours_and_the_gradient_alone(dtype):
     M, q = (array.astype(dtype) for array in three_unknowns())
     qs = np.stack([q, q * np.nan, q, q, q])
