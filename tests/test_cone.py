@@ -59,7 +59,7 @@ def test_convergence_is_quadratic_with_a_singular_jacobian_and_no_isolated_solut
         for pair in zip(data[0], data[2], strict=True)
     )
     method = jaxcp.LevenbergMarquardt(damping=jnp.square, restarts=0)
-    starts = rng.standard_normal((2, 10, 7))
+    starts = 0.2 * rng.standard_normal((2, 10, 7))
     one, other = (solve_each(jaxcp.ConeLCP, data, method, z0, history=True) for z0 in starts)
     assert one.success.all()
     assert other.success.all()

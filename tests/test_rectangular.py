@@ -130,6 +130,10 @@ def test_a_far_point_does_not_pass_for_a_solution(dtype):
     data = stacked([(I2, [0, 0], [[1, -1], [-1, 1]], [-1, 0], [[0, 0]], [0])] * 4, dtype)
     start = np.outer([1, 1e6, 1e12, 1e18], ONES).astype(dtype)
     assert not solve_each(ExtendedLCP, data, PLAIN, start).success.any()
+    # The same where the only row with a constant, z3 >= 1, holds with room to spare.
+    rows = [[0, 0, -1], [-1, 1, 1], [1, -1, 0]]
+    problem = ExtendedLCP([[0, 0, 0]], [0], [[0, 0, 0]], [0], rows, [1, 0, 0])
+    assert not problem._reduce(None, None)[0].check(jnp.array([1e12, 1e12, 2]), None).solved
 
 
 def test_tol_max_steps_and_history(rng):

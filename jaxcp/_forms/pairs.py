@@ -169,8 +169,9 @@ class Pairs(Form):
         rows, terms, noise = self.units.rows, self._terms(point), self._noise(point)
         # Rows with room to spare say nothing of how large a solution may be.
         slack = values > relative_tolerance(values.dtype) * terms + noise
-        level = largest(jnp.where(slack, 0, rows * self.c))
-        data = jnp.where(level > 0, jnp.maximum(level / rows, jnp.abs(self.c)), jnp.inf)
+        level = jnp.maximum(largest(jnp.where(slack, 0, rows * self.c)), 1)
+        # Without constants, every multiple of a solution is one.
+        data = jnp.where(self.c.any(), jnp.maximum(level / rows, jnp.abs(self.c)), jnp.inf)
         return (
             within_tolerance(jnp.abs(values), terms, data, noise),
             within_tolerance(jnp.maximum(-values, 0), terms, data, noise),

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._forms.scenarios import Compromise, Residual
-from jaxcp._inputs import as_array, cast, floating_arrays, on_device, shape_error
+from jaxcp._inputs import as_array, cast, on_device, shape_error
 from jaxcp._merits.blocks import Maps
 from jaxcp._ncp import minimum
 from jaxcp._problems.base import Problem
 from jaxcp._problems.lcp import LCP
-from jaxcp._problems.rectangular import vector
+from jaxcp._problems.rectangular import read, vector
+from jaxcp._pytree import all_finite, differentiable_only_if
 from jaxcp._solve import solve
 from jaxcp._solvers.base import Solver
 from jaxcp._solvers.feasible import FeasibleLevenbergMarquardt
@@ -44,10 +45,7 @@ class StochasticLCP(Problem):
     probabilities: Array
 
     def __init__(self, M: Any, q: Any, probabilities: Any = None) -> None:
-        for name, value in ("M", M), ("q", q):
-            if value is None:
-                raise TypeError(f"{name} must be an array of real numbers, but got None")
-        M, q, weights = floating_arrays(M=M, q=q, probabilities=probabilities).values()
+        M, q, weights = read({"M": M, "q": q}, probabilities=probabilities).values()
         if M.ndim not in (2, 3) or M.shape[-1] != M.shape[-2]:
             raise shape_error("M", M.shape, "square matrices (s, n, n), or one (n, n)")
         n, count = M.shape[-1], len(M) if M.ndim == 3 else None
@@ -61,12 +59,14 @@ class StochasticLCP(Problem):
 
     def expected_value(self) -> LCP:
         """The problem with the mean M and the mean q."""
-        mean = _averaged(self)
+        # A product with one NaN factor would put NaN into the gradient of the other.
+        usable = all_finite(_averaged(lax.stop_gradient(self)))
+        mean = _averaged(differentiable_only_if(usable, self))
         return LCP(mean.M, mean.q[0])
 
     def scenarios(self) -> LCP:
         """Each scenario as a problem of its own, in one batch."""
-        return LCP(self.M, self.q[:, :, None] if self.q.shape == (1, 1) else self.q)
+        return LCP(self.M[None] if self.M.ndim == 2 else self.M, self.q)
 
     def expected_residual(
         self, ncp: Callable[[Array, Array], Array] = minimum

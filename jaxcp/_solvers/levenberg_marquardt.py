@@ -87,7 +87,7 @@ class LevenbergMarquardt(_ZeroSeeker):
 
     def _patience(self) -> int:
         # A fixed rule may over-damp for long, and still arrive.
-        return _PATIENCE if self.damping is None else _ROUND
+        return _PATIENCE if self.damping is None else 10 * _ROUND
 
     def _damping(self, state: Descent) -> Array:
         if self.damping is None:

@@ -11,10 +11,11 @@ from jaxcp._inputs import on_device, shape_error
 from jaxcp._linalg.dense import matvec
 from jaxcp._problems.rectangular import read, vector
 from jaxcp._problems.stochastic import StochasticLCP
-from jaxcp._pytree import Node
+from jaxcp._pytree import Node, differentiable_only_if
 from jaxcp._solution import Solution
 from jaxcp._solve import solve
 from jaxcp._solvers.base import Solver
+from jaxcp._status import Status
 from jaxcp._tolerance import relative_tolerance
 
 _MODELS = "all_scenarios", "expected_value", "expected_residual"
@@ -134,6 +135,8 @@ def _conditions(refinery: Refinery) -> tuple[Array, Array]:
 
 @jax.jit
 def _plan(refinery: Refinery, probabilities: Array, solution: Solution) -> RefineryPlan:
+    answered = solution.success | (solution.status == Status.STATIONARY)
+    refinery, probabilities = differentiable_only_if(answered, (refinery, probabilities))
     materials = len(refinery.costs)
     inputs, prices = solution.z[:materials], solution.z[materials:]
     output = matvec(refinery.yields, inputs).reshape(-1, refinery.demands.shape[1])
