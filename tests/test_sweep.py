@@ -14,6 +14,7 @@ from oracles import lcp_residual, monotone_matrices
 
 import jaxcp
 from jaxcp import Status
+from jaxcp._sweep import blas
 from jaxcp._sweep import progress as progress_module
 
 PIVOTING = jaxcp.PrincipalPivoting()
@@ -128,7 +129,7 @@ def test_nothing_is_compiled_twice_and_no_change_is_missed():
         return jaxcp.sweep(build, np.arange(count, dtype=float), solver=PIVOTING).z[:, 0]
 
     with compilations() as seen:
-        np.testing.assert_allclose(first_unknown(9000), np.arange(9000) / 2)
+        np.testing.assert_allclose(first_unknown(20_000), np.arange(20_000) / 2)
         assert len(seen) == 1
         settings["q"][0] = -3
         np.testing.assert_allclose(first_unknown(5), 3 * np.arange(5) / 2)
@@ -147,6 +148,14 @@ def test_chunks_run_at_the_same_time(rng):
 
     Ms, qs = problems(rng, 16)
     assert sweep_lcps(Meeting(Ms), qs).success.all()
+
+
+@pytest.mark.skipif(blas._controls() is None, reason="needs OpenBLAS")
+def test_blas_has_one_thread_only_while_chunks_run(rng):
+    count = blas._controls()[0]
+    before, during = count(), set()
+    sweep_lcps(*problems(rng, 16), progress=lambda _: during.add(count()))
+    assert (during, count()) == ({1}, before)
 
 
 def test_a_grid_gives_results_in_its_shape():

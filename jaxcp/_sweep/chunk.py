@@ -21,7 +21,7 @@ from jaxcp._sweep.params import Params
 _AXIS = "instances"
 # The default chunk of one device, in bytes and at most in instances. On a CPU it is large enough to
 # hide the cost of a call from Python, and small enough to share the work evenly among the cores.
-_CPU_CHUNK = 6 * 2**20, 2**13
+_CPU_CHUNK = 12 * 2**20, 2**14
 _ACCELERATOR_CHUNK = 256 * 2**20, 2**17
 
 
@@ -43,7 +43,7 @@ class ChunkSolver:
     def __init__(self, instance: Instance, params: Params, chunk_size: int | None) -> None:
         self.is_path = bool(instance.start)
         self.devices = _local_devices()[: 1 if self.is_path else None]
-        on_cpu = self.devices[0].platform == "cpu"
+        self.is_on_cpu = on_cpu = self.devices[0].platform == "cpu"
         # A loop can stop short, so padding costs it nothing. Only slow instances can afford one.
         self.is_loop = self.is_path or (on_cpu and not instance.is_quick)
         self.is_elastic = self.is_loop and chunk_size is None and len(self.devices) == 1

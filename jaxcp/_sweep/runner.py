@@ -1,10 +1,12 @@
 """Solve the instances that a sweep still lacks, and hand each chunk to those who want it."""
 
+import contextlib
 import time
 from collections.abc import Iterator
 
 import numpy as np
 
+from jaxcp._sweep.blas import one_blas_thread
 from jaxcp._sweep.checkpoint import Checkpoint
 from jaxcp._sweep.chunk import ChunkSolver
 from jaxcp._sweep.progress import Meter
@@ -27,8 +29,11 @@ class Runner:
         self._solver, self._results, self._meter = solver, results, meter
         self._checkpoint = checkpoint
         self._starts = {0: start} if checkpoint is None else checkpoint.starts
-        self._threads = 1 if solver.is_path else max(2, core_count() // len(solver.devices))
         self._stride = 1 if solver.is_elastic else solver.size
+        is_parallel = not solver.is_path and len(results.done) > self._stride
+        # A spare thread reads and writes one chunk while the cores or the devices work on others.
+        busy = max(1, core_count() // len(solver.devices)) if solver.is_on_cpu else 1
+        self._threads = busy + 1 if is_parallel else 1
 
     def solve(self, first: int, stop: int) -> None:
         gaps = list(self._results.gaps(first, stop))
@@ -37,7 +42,8 @@ class Runner:
             self._solver.prepare()
             self._meter.start_clock()
             threads = min(self._threads, -(-missing // self._stride))
-            run_all(self._solve_chunk, self._chunks(gaps, missing), threads)
+            with one_blas_thread() if self._threads > 1 else contextlib.nullcontext():
+                run_all(self._solve_chunk, self._chunks(gaps, missing), threads)
 
     def receive(self, first: int, parts: list[np.ndarray]) -> None:
         """Record finished instances, some of which a checkpoint may have given already."""
