@@ -1,4 +1,4 @@
-"""Krylov iterations. Each starts from zero and returns its last sound iterate, converged or not."""
+"""Krylov iterations. Each starts from zero, and stops once the residual is below a target."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,8 @@ from jax import Array, lax
 from jaxcp._solvers.noise import noise
 
 Map = Callable[[Array], Array]
+Result = tuple[Array, Array]
+"""The last sound iterate, converged or not, and the number of iterations."""
 
 
 class System(NamedTuple):
@@ -20,6 +22,11 @@ class System(NamedTuple):
     precondition: Map
 
 
+def budget(size: int) -> int:
+    """The iterations that all the linear solves of one method may take together."""
+    return 30_000 + 200 * math.isqrt(size)
+
+
 def dot(x: Array, y: Array) -> Array:
     return jnp.vdot(x, y, precision=lax.Precision.HIGHEST)
 
@@ -28,7 +35,7 @@ def norm(x: Array) -> Array:
     return jnp.sqrt(dot(x, x))
 
 
-def conjugate_gradients(system: System, right: Array, target: Array) -> Array:
+def conjugate_gradients(system: System, right: Array, target: Array) -> Result:
     """For a symmetric positive definite matrix (Hestenes and Stiefel)."""
 
     def step(x: Array, r: Array, p: Array, rho: Array) -> tuple[Any, Array]:
@@ -44,7 +51,7 @@ def conjugate_gradients(system: System, right: Array, target: Array) -> Array:
     return _iterate(step, (jnp.zeros_like(right), right, y, dot(right, y)), target)
 
 
-def stabilised_biconjugate_gradients(system: System, right: Array, target: Array) -> Array:
+def stabilised_biconjugate_gradients(system: System, right: Array, target: Array) -> Result:
     """BiCGSTAB (van der Vorst). A random shadow vector avoids the breakdowns of pure transport."""
     shadow = noise(len(right), 7, right.dtype) - 0.25
 
@@ -65,7 +72,7 @@ def stabilised_biconjugate_gradients(system: System, right: Array, target: Array
     return _iterate(step, (jnp.zeros_like(right), right, right, dot(shadow, right)), target)
 
 
-def least_squares(system: System, right: Array, target: Array) -> Array:
+def least_squares(system: System, right: Array, target: Array) -> Result:
     """Conjugate gradients on the normal equations: slow, but sure for any matrix.
 
     It is the best of the three for a nearly skew matrix, and tends to the least-norm least-squares
@@ -92,7 +99,7 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return jnp.where(jnp.isfinite(ratio), ratio, 0)
 
 
-def _iterate(step: Callable[..., tuple[Any, Array]], start: Any, target: Array) -> Array:
+def _iterate(step: Callable[..., tuple[Any, Array]], start: Any, target: Array) -> Result:
     """Repeat `step`, which also returns the squared residual, or zero to stop."""
     right = start[1]
     # The residual of a healthy iteration can rise for as long as news takes to cross a grid.
@@ -113,4 +120,5 @@ def _iterate(step: Callable[..., tuple[Any, Array]], start: Any, target: Array) 
         return state, squared, record, idle, count + 1
 
     squared, zero = dot(right, right), jnp.int32(0)
-    return lax.while_loop(goes_on, advance, (start, squared, squared, zero, zero))[0][0]
+    state, *_, count = lax.while_loop(goes_on, advance, (start, squared, squared, zero, zero))
+    return state[0], count

@@ -80,7 +80,7 @@ class Operator(Node, abc.ABC):
             sums = self.magnitude(weights)
             return jnp.where(sums > 0, jnp.sqrt(weights / sums), weights)
 
-        weights = lax.fori_loop(0, 4, balance, lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1)))
+        weights = lax.fori_loop(0, 6, balance, self.ones)
         return jnp.where(diagonal * weights**2 > 0.01, diagonal, weights**-2)
 
     def is_symmetric(self, scale: Array) -> Array:

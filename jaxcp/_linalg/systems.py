@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcp._linalg import krylov
 from jaxcp._linalg.dense import factor
-from jaxcp._linalg.krylov import Map, System, norm
+from jaxcp._linalg.krylov import Map, Result, System, norm
 from jaxcp._linalg.operators import Operator, Transposed
 from jaxcp._linalg.scaling import power_of_two
 from jaxcp._stack import Stack, map_instances, on_stacks
@@ -24,6 +24,7 @@ class Solved(NamedTuple):
     """Whether the residual met the target, or fell as far as rounding allows."""
     is_least_squares: Array
     """Whether, failing that, x minimises the residual."""
+    iterations: Array
 
 
 class Scaled(NamedTuple):
@@ -66,10 +67,10 @@ class Scaled(NamedTuple):
         )
         precondition = (lambda x: x) if inverse is None else inverted(inverse)
         system = System(balanced.__matmul__, balanced.transposed_product, precondition)
-        methods: list[tuple[Any, Callable[[Array, Array], Array]]] = []
+        methods: list[tuple[Any, Callable[[Array, Array], Result]]] = []
         if direct is not False:
             eliminate = factor(matrix.todense()).solve if band is None else band.solve
-            methods.append((direct, lambda r, _: inverted(eliminate)(r)))
+            methods.append((direct, lambda r, _: (inverted(eliminate)(r), jnp.int32(0))))
         if direct is not True:
             iterative = jnp.logical_not(direct)
             symmetric = iterative & matrix.is_symmetric(self.scale)
@@ -78,18 +79,22 @@ class Scaled(NamedTuple):
         if direct is not True or thorough:
             wanted = thorough | jnp.logical_not(direct)
             methods.append((wanted, partial(krylov.least_squares, system)))
-        x, r, done = _take_turns(methods, system.product, right, tolerance * norm(right))
+        x, r, done, iterations = _take_turns(
+            methods, system.product, right, tolerance * norm(right)
+        )
         flat = float(jnp.finfo(r.dtype).eps) ** 0.6 * norm(r)
-        return Solved(unit * weights * x, done, norm(system.transposed_product(r)) <= flat)
+        return Solved(
+            unit * weights * x, done, norm(system.transposed_product(r)) <= flat, iterations
+        )
 
 
 def _take_turns(
-    methods: list[tuple[Any, Callable[[Array, Array], Array]]],
+    methods: list[tuple[Any, Callable[[Array, Array], Result]]],
     product: Map,
     right: Array,
     target: Array,
-) -> tuple[Array, Array, Array]:
-    """The solution, its residual, and whether it is resolved. `methods` says which apply."""
+) -> tuple[Array, ...]:
+    """The solution, its residual, whether that is resolved, and the iterations spent."""
     eps, first, count = float(jnp.finfo(right.dtype).eps), norm(right), len(methods)
     coarsest = 2e-3 if jnp.finfo(right.dtype).bits == 64 else 0.2
     applies = jnp.stack([jnp.asarray(wanted) for wanted, _ in methods])
@@ -99,8 +104,9 @@ def _take_turns(
         return jnp.where(applies & (numbers >= number), numbers, count).min()
 
     def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, r, size, _, number, rounds = state
-        trial = x + lax.switch(number, [method for _, method in methods], r, target / 2)
+        x, r, size, _, number, rounds, spent = state
+        change, iterations = lax.switch(number, [method for _, method in methods], r, target / 2)
+        trial = x + change
         residual = right - product(trial)
         reached, floor = norm(residual), 4 * eps * norm(trial)
         # A solution so large that rounding swamps the right-hand side lies along a null space.
@@ -110,13 +116,14 @@ def _take_turns(
         done = keep & (reached <= jnp.maximum(target, jnp.minimum(floor, coarsest * first)))
         x, r = jnp.where(keep, trial, x), jnp.where(keep, residual, r)
         following = jnp.where(halved, number, next_from(number + 1))
-        return x, r, jnp.where(keep, reached, size), done, following, rounds + 1
+        return x, r, jnp.where(keep, reached, size), done, following, rounds + 1, spent + iterations
 
-    start: Any = jnp.zeros_like(right), right, first, first == 0, next_from(0), jnp.int32(0)
-    x, r, _, done, _, _ = lax.while_loop(
+    zero = jnp.int32(0)
+    start: Any = jnp.zeros_like(right), right, first, first == 0, next_from(0), zero, zero
+    x, r, _, done, _, _, spent = lax.while_loop(
         lambda state: ~state[3] & (state[4] < count) & (state[5] < _ROUNDS), turn, start
     )
-    return x, r, done
+    return x, r, done, spent
 
 
 def _adjoint(preconditioner: Map, example: Array) -> Map:
@@ -151,7 +158,7 @@ def _solve_stack(build: Callable[[Any], Scaled], transpose: bool, stack: Stack) 
         data, right = instance
         system = build(data).transposed() if transpose else build(data)
         tolerance = 1e-11 if jnp.finfo(right.dtype).bits == 64 else 1e-6
-        x, is_resolved, is_least_squares = system.solve(right, tolerance, thorough=True)
+        x, is_resolved, is_least_squares, _ = system.solve(right, tolerance, thorough=True)
         return jnp.where(is_resolved | is_least_squares, x, jnp.nan)
 
     return map_instances(solve, stack)

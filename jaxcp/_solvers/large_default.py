@@ -10,6 +10,7 @@ from jaxcp._forms.large import LargeBox, OperatorBox
 from jaxcp._linalg.sparse import SparseMatrix
 from jaxcp._solvers.accelerated import AcceleratedStart
 from jaxcp._solvers.base import Attempt, Limits, Solver
+from jaxcp._solvers.extragradient import ExtragradientStart
 from jaxcp._solvers.lemke import Lemke
 from jaxcp._solvers.newton_krylov import BriefNewton, NewtonKrylov
 from jaxcp._solvers.sparse_interior_point import InteriorStart
@@ -24,12 +25,14 @@ DENSE_ON_REQUEST = 5000
 
 
 def sparse_stages(form: LargeBox) -> tuple[Solver, ...]:
-    if isinstance(form, OperatorBox) and is_narrow(form.M):
+    """Each method that only finds a start is followed by Newton's, which has the last word."""
+    if not isinstance(form, OperatorBox):
+        return NewtonKrylov(), InteriorStart(), NewtonKrylov()
+    if is_narrow(form.M):
         return BriefNewton(), InteriorStart(), BriefNewton()
-    stages = NewtonKrylov(), InteriorStart(), NewtonKrylov()
-    if isinstance(form, OperatorBox) and form.preconditioner is None:
-        return AcceleratedStart(), *stages
-    return stages
+    newton = NewtonKrylov()
+    stages = newton, ExtragradientStart(), newton, InteriorStart(), newton
+    return (AcceleratedStart(), *stages) if form.preconditioner is None else stages
 
 
 def box_stages(form: LargeBox) -> tuple[Solver, ...]:

@@ -11,7 +11,7 @@ from jaxcp._forms.base import Check, largest
 from jaxcp._forms.box import finite_or_zero
 from jaxcp._forms.estimated import ESTIMATE_TOLERANCE, Estimate
 from jaxcp._forms.large import LargeBox
-from jaxcp._linalg.krylov import norm
+from jaxcp._linalg.krylov import budget, norm
 from jaxcp._linalg.systems import Scaled
 from jaxcp._solvers.base import IterativeSolver, halt_if
 from jaxcp._solvers.progress import Progress
@@ -46,6 +46,7 @@ class _State(NamedTuple):
     is_near: Array
     needs_shift: Array
     estimate: Estimate
+    iterations: Array
     progress: Progress
     halt: Array
 
@@ -86,6 +87,7 @@ class NewtonKrylov(IterativeSolver):
             is_near=yes,
             needs_shift=~yes,
             estimate=Estimate(unknown, yes),
+            iterations=jnp.int32(0),
             progress=Progress.start(unknown),
             halt=halt_if(False),
         )
@@ -103,7 +105,7 @@ class NewtonKrylov(IterativeSolver):
         shift = jnp.where(state.needs_shift, eps**0.5 * jacobian.scale, 0)
         right = jnp.where(free, -f - jacobian.matrix @ (held - z), 0)
         tolerance = jnp.where(precise, ESTIMATE_TOLERANCE, _ROUGH).astype(z.dtype)
-        step, resolved, _ = form.block(jacobian, free, shift).solve(right, tolerance)
+        step, resolved, _, spent = form.block(jacobian, free, shift).solve(right, tolerance)
         aim = jnp.where(free, z + step, held)
         point = form.project(aim)
         error = largest(jnp.maximum(jnp.abs(aim - z), jnp.abs(state.excess)))
@@ -123,8 +125,9 @@ class NewtonKrylov(IterativeSolver):
             is_near=error <= eps**0.4 * largest(point),
             needs_shift=~resolved & ~state.needs_shift,
             estimate=Estimate(jnp.where(precise, error, jnp.inf), resolved & ~state.needs_shift),
+            iterations=state.iterations + spent,
             progress=progress._replace(idle=idle),
-            halt=halt_if(idle >= _PATIENCE),
+            halt=halt_if((idle >= _PATIENCE) | (state.iterations + spent > budget(len(z)))),
         )
 
 

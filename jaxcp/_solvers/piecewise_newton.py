@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcp._forms.base import Check, largest
 from jaxcp._forms.estimated import Estimate
 from jaxcp._forms.piecewise import Piecewise, example_box
-from jaxcp._linalg.krylov import norm
+from jaxcp._linalg.krylov import budget, norm
 from jaxcp._linalg.operators import Mixture
 from jaxcp._linalg.scaling import power_of_two
 from jaxcp._linalg.systems import Scaled
@@ -85,6 +85,7 @@ class _Path(NamedTuple):
     point: Array
     y: Array
     smoothing: Array
+    iterations: Array
     halt: Array
 
 
@@ -107,10 +108,10 @@ class SmoothingNewton(ConfirmingSolver):
 
     def _init(self, setup: _Setup, start: Array) -> _Path:
         zeros = jnp.zeros_like(setup.rows)
-        return _Path(start, zeros, jnp.full((), 2, zeros.dtype), halt_if(False))
+        return _Path(start, zeros, jnp.full((), 2, zeros.dtype), jnp.int32(0), halt_if(False))
 
     def _step(self, setup: _Setup, state: _Path) -> _Path:
-        (form, rows, units), (_, y, smoothing, _) = setup, state
+        (form, rows, units), (_, y, smoothing, spent, _) = setup, state
 
         def distance(f: Array) -> Array:
             return norm(rows * f) / len(f) ** 0.5
@@ -121,7 +122,7 @@ class SmoothingNewton(ConfirmingSolver):
         near = distance(f) <= _NEIGHBOURHOOD * smoothing / 2
         fall = jnp.where(near, 0.99 * smoothing, 0)
         right = form.evaluate((pieces - fall * drifts).ravel())
-        step = Scaled.of(Mixture(form.matrices, slopes)).solve(-right, 1e-4).x
+        step, _, _, iterations = Scaled.of(Mixture(form.matrices, slopes)).solve(-right, 1e-4)
 
         def is_refused(search: tuple[Array, Array]) -> Array:
             length, trials = search
@@ -133,8 +134,9 @@ class SmoothingNewton(ConfirmingSolver):
         start: Any = jnp.ones_like(smoothing), jnp.int32(0)
         length, trials = lax.while_loop(is_refused, lambda s: (0.7 * s[0], s[1] + 1), start)
         y, smoothing = y + length * step, smoothing - length * fall
-        halt = halt_if((trials >= _TRIALS) | (smoothing < epsilon(y.dtype) * largest(y)))
-        return _Path(form.advance(jnp.zeros_like(state.point), y, units), y, smoothing, halt)
+        point, spent = form.advance(jnp.zeros_like(state.point), y, units), spent + iterations
+        stuck = (trials >= _TRIALS) | (smoothing < epsilon(y.dtype) * largest(y))
+        return _Path(point, y, smoothing, spent, halt_if(stuck | (spent > budget(len(y)))))
 
 
 class SmoothingStart(SmoothingNewton):

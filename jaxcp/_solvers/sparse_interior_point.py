@@ -8,12 +8,13 @@ from jax import Array, lax
 
 from jaxcp._forms.base import Check, largest
 from jaxcp._forms.large import LargeBox
-from jaxcp._linalg.krylov import norm
+from jaxcp._linalg.krylov import budget, norm
 from jaxcp._pytree import select
 from jaxcp._solvers.base import halt_if
 from jaxcp._solvers.confirming import ConfirmingSolver
 from jaxcp._solvers.newton_krylov import Linearisation, shorten
 from jaxcp._solvers.progress import Progress
+from jaxcp._status import RUNNING
 from jaxcp._tolerance import data_tolerance, epsilon
 
 _PATIENCE = 12
@@ -32,6 +33,7 @@ class _State(NamedTuple):
     reach: Array
     """How far out this path began, in units of the data."""
     short_steps: Array
+    iterations: Array
     progress: Progress
     halt: Array
 
@@ -79,11 +81,11 @@ class SparseInteriorPoint(ConfirmingSolver):
         forces = jnp.where(bounded, level * (level / jnp.maximum(gaps, (level / root)[None])), 0)
         unknown = Progress.start(jnp.array(jnp.inf, z.dtype))
         f = form.evaluate(z)
-        no = jnp.array(False)
-        return _State(z, z, f, gaps, forces, no, reach, jnp.int32(0), unknown, halt_if(no))
+        no, zero = jnp.array(False), jnp.int32(0)
+        return _State(z, z, f, gaps, forces, no, reach, zero, zero, unknown, halt_if(no))
 
     def _step(self, setup: Linearisation, state: _State) -> _State:
-        form, (_, z, f, gaps, forces, _, reach, short_steps, progress, _) = setup.form, state
+        form, (_, z, f, gaps, forces, _, reach, short_steps, spent, progress, _) = setup.form, state
         jacobian, (lower, upper), eps = setup.at(z), form.bounds, epsilon(z.dtype)
         bounded, moving, weights = _is_bounded(form), lower < upper, lax.rsqrt(jacobian.scale)
         pairs = jnp.maximum(bounded.sum(dtype=z.dtype), 1)
@@ -94,10 +96,10 @@ class SparseInteriorPoint(ConfirmingSolver):
 
         def direction(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
             """The step that aims the products at a target, and from it the next target."""
-            dz, target = last[2], last[-1]
+            dz, spent, target = last[2], last[-2], last[-1]
             pull = jnp.where(bounded, target / gaps - forces, 0)
             right = jnp.where(moving, pull[0] - pull[1] - imbalance, 0) - system.matrix @ dz
-            correction, resolved, _ = system.solve(right, 1e-4)
+            correction, resolved, _, iterations = system.solve(right, 1e-4)
             dz += correction
             dgaps = jnp.where(bounded, jnp.stack([dz, -dz]), 0)
             dforces = pull - forces / gaps * dgaps
@@ -106,11 +108,11 @@ class SparseInteriorPoint(ConfirmingSolver):
             reached = ((gaps + length * dgaps) * (forces + length * dforces)).sum() / pairs
             centring = jnp.where(duality > 0, jnp.minimum(reached / duality, 1) ** 3, 0)
             target = centring * duality - length * dgaps * dforces
-            return resolved, length, dz, dgaps, dforces, target
+            return resolved, length, dz, dgaps, dforces, spent + iterations, target
 
         blank = jnp.zeros_like(gaps)
-        first = jnp.array(True), jnp.zeros_like(duality), form.zeros, blank, blank, blank
-        resolved, length, dz, dgaps, dforces, _ = lax.fori_loop(0, 2, direction, first)
+        first = jnp.array(True), jnp.zeros_like(duality), form.zeros, blank, blank, spent, blank
+        resolved, length, dz, dgaps, dforces, spent, _ = lax.fori_loop(0, 2, direction, first)
         merit = norm(weights * imbalance) + jnp.sqrt(duality * pairs)
         aim = form.project(z + length * dz)
         if form.is_affine:
@@ -124,17 +126,18 @@ class SparseInteriorPoint(ConfirmingSolver):
         arrived = largest(dz) <= data_tolerance(z.dtype) * largest(z)
         progress = progress.update(merit, 0.95)
         idle = progress.idle + jnp.where(resolved | (progress.idle == 0), 0, _FAILED_SOLVE)
-        halt = halt_if((idle >= _PATIENCE) | ~(merit < jnp.inf))
+        halt = halt_if((idle >= _PATIENCE) | ~(merit < jnp.inf) | (spent > budget(len(z))))
         short_steps = jnp.where(length < 0.05, short_steps + 1, 0)
         progress = progress._replace(idle=idle)
-        state = _State(point, z, f, gaps, forces, arrived, reach, short_steps, progress, halt)
+        state = _State(
+            point, z, f, gaps, forces, arrived, reach, short_steps, spent, progress, halt
+        )
         if not form.is_affine:
             return state
         # A path that starts well inside the solution jams, and one that starts outside does not.
         jammed = (short_steps >= 3) & (reach < eps**-0.75)
-        return select(
-            jammed, self._launch(setup, form.starting_point(None), reach * eps**-0.25), state
-        )
+        further = self._launch(setup, form.starting_point(None), reach * eps**-0.25)
+        return select(jammed & (halt == RUNNING), further._replace(iterations=spent), state)
 
 
 class InteriorStart(SparseInteriorPoint):
