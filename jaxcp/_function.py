@@ -123,9 +123,9 @@ def _equations(jaxpr: Jaxpr) -> Hashable:
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def parameters(equation: Any) -> Hashable:
-        # A custom derivative's rule is wrapped anew at each trace; its function stands for it.
-        if equation.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call")):
-            body = equation.params["call_jaxpr"]
+        # A custom rule is wrapped anew at each trace; its function stands for it.
+        if equation.primitive.name.startswith(("custom_jvp_", "custom_vjp_call", "custom_vmap_")):
+            body = equation.params.get("call_jaxpr") or equation.params["call"]
             return body.jaxpr.debug_info.func_src_info, _content(body)
         return _content(sorted(equation.params.items()))
 

@@ -138,6 +138,17 @@ def test_nothing_is_compiled_twice_and_no_change_is_missed():
     np.testing.assert_allclose(first_unknown(5), 3 * np.arange(5) / 4)
 
 
+def test_a_build_that_itself_solves_is_compiled_once():
+    def build(q):
+        return jaxcp.LCP(1.0, -jaxcp.solve(jaxcp.LCP(2.0, q), PIVOTING).z)
+
+    jaxcp.sweep(build, np.ones(3), solver=PIVOTING, chunk_size=2)
+    with compilations() as seen:
+        solution = jaxcp.sweep(build, -np.ones(3), solver=PIVOTING, chunk_size=2)
+    assert not seen
+    assert (solution.z == 0.5).all()
+
+
 def test_chunks_run_at_the_same_time(rng):
     meeting = threading.Barrier(2, timeout=60)
 
