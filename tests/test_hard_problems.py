@@ -70,6 +70,11 @@ def test_one_hopeless_instance_stops_early_and_changes_no_other(rng):
     assert "999 of 1000" in after.explain()
 
 
+def test_a_large_unknown_does_not_excuse_a_wrong_start_in_a_small_one():
+    solution = solve(LCP(np.eye(3), [-1e12, -1, 1]), z0=[1e12, 1.005, 0])
+    np.testing.assert_array_equal(solution.z, [1e12, 1, 0])
+
+
 def test_a_warm_start_stays_on_its_branch():
     # The solutions are (1, 0, 0), (0, 1, 0) and the unstable (1/3, 1/3, 0).
     problem = LCP([[1, 2, 0], [2, 1, 0], [0, 0, 1]], [-1, -1, 1])

@@ -63,6 +63,13 @@ def test_problems_without_a_solution_never_succeed(dtype):
     assert np.isfinite(solution.z).all()
 
 
+def test_a_steep_slope_beside_a_pole_excuses_no_violation():
+    # Only the ratio of the prices matters, so both may be tiny beside the activity level.
+    problem = MCP(lambda z: jnp.stack([z[1] / z[0] - 2, 2 - z[1] / z[0], z[2] - 1e3]))
+    for start in [1e-12, 2.00002e-12, 1e3], [1.0, 1.0, 1e9]:
+        assert not solve(problem, z0=np.array(start), max_steps=0).success
+
+
 def cournot(z, cost):
     total = z.sum()
     return cost + z**0.5 - 50 / total * (1 - z / (1.2 * total))

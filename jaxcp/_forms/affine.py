@@ -82,7 +82,7 @@ class AffineBox(Box):
         passes = lax.cond(clear, lambda: clear, passes_with_allowance)
         check = Check.of(f, largest(self.natural_residual(point, f)), passes)
         ample = (check.residual <= relative_tolerance(f.dtype) * level) | (level == 0)
-        return check._replace(settled=passes & ample)
+        return check._replace(settled=clear & ample)
 
 
 class Balanced(Node):

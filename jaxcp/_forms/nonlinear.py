@@ -11,7 +11,7 @@ from jaxcp._forms.box import Box, finite_or_zero
 from jaxcp._function import Function
 from jaxcp._linalg.dense import matvec
 from jaxcp._pytree import all_finite
-from jaxcp._tolerance import epsilon, rounding_allowance, within_tolerance
+from jaxcp._tolerance import epsilon, relative_tolerance, rounding_allowance, within_tolerance
 
 
 class NonlinearBox(Box):
@@ -67,36 +67,26 @@ class NonlinearBox(Box):
         if tol is not None:
             return self.check_absolute(z, f, tol)
         jacobian = finite_or_zero(jacobian)
-        free, magnitudes = self.is_free(z), jnp.abs(jacobian)
-        return self.check_sums(
-            z,
-            f,
-            constant=f - matvec(jacobian, jnp.where(free, z, 0)),
-            terms=matvec(magnitudes, jnp.where(free, jnp.abs(z), 0)),
-            coupling=matvec(magnitudes, free.astype(z.dtype)),
-        )
-
-    def check_sums(
-        self, z: Array, f: Array, *, constant: Array, terms: Array, coupling: Array
-    ) -> Check:
-        """The default tolerance, applied to the affine model of f in the free unknowns x.
-
-        With J the Jacobian in those, `constant` is `f - Jx`, `terms` is `|J||x|` and `coupling` is
-        the row sums of `|J|`.
-        """
-        free, violation = self.is_free(z), self.violation(z, f)
+        free, magnitudes, violation = self.is_free(z), jnp.abs(jacobian), self.violation(z, f)
+        # The default tolerance applies to the affine model of f in the free unknowns.
+        constant = f - matvec(jacobian, jnp.where(free, z, 0))
+        terms = matvec(magnitudes, jnp.where(free, jnp.abs(z), 0))
+        coupling = matvec(magnitudes, free.astype(z.dtype))
+        # A diverging z inflates that model, and so does a pole. Values of f do not.
         start = Box.starting_point(self, self.origin)
-        # A diverging z inflates the affine model, and so does a pole. Values of f do not.
-        samples = jax.vmap(self.evaluate)(jnp.stack([start, self.project(z / 2)]))
-        data = jnp.maximum(largest(finite_or_zero(samples)), jnp.minimum(largest(constant), 1))
+        unit = jnp.minimum(1, jnp.maximum(largest(z), largest(start)))
+        beside = z + unit * jnp.linspace(0.3, 0.9, len(z), dtype=z.dtype)
+        points = jnp.stack([start, self.project(z / 2), self.project(beside)])
+        samples = jnp.abs(finite_or_zero(jax.vmap(self.evaluate)(points)))
+        data = jnp.maximum(largest(samples[:2]), jnp.minimum(largest(constant), 1))
         # Far out, an f that only tends to zero underflows to it, along with its slope.
         faint = float(jnp.finfo(z.dtype).tiny) / epsilon(z.dtype)
         faded = free & (coupling < faint) & (jnp.abs(z) > 2 * jnp.abs(start) + 10)
         strict = within_tolerance(violation, terms, data)
         # Cancellation inside f is invisible, so a root near zero needs an absolute margin.
-        unit = jnp.minimum(1, jnp.maximum(largest(z), largest(start)))
         noise = rounding_allowance(constant, coupling * largest(jnp.where(free, z, 0)))
         noise += 8 * epsilon(z.dtype) * unit * coupling
+        noise = jnp.minimum(noise, 30 * relative_tolerance(z.dtype) * samples[1:].max(axis=0))
         lenient = within_tolerance(violation, terms, data, noise)
         check = Check.of(f, largest(self.natural_residual(z, f)), (lenient & ~faded).all())
         return check._replace(settled=check.solved & strict.all())

@@ -121,9 +121,7 @@ class IterativeSolver(Solver):
         def judge(loop: _Loop) -> _Loop:
             point, check = self._observe(form, setup, loop.state, limits.tol)
             best = loop.check
-            better = all_finite(point) & jnp.where(
-                check.solved == best.solved, check.merit < best.merit, check.solved
-            )
+            better = all_finite(point) & is_better(check, best)
             # A point that passes only just is refined for as long as that pays.
             finished = check.settled | (best.solved & ~(check.merit < best.merit / 2))
             point, best = select(better | check.settled, (point, check), (loop.point, best))
@@ -168,6 +166,13 @@ class _Loop(NamedTuple):
     finished: Array
     steps: Array
     history: Array | None
+
+
+def is_better(check: Check, other: Check) -> Array:
+    """Whether a point beats another: by passing, or else by its merit."""
+    return (check.solved & ~other.solved) | (
+        (check.solved == other.solved) & (check.merit < other.merit)
+    )
 
 
 def halt_if(condition: Array | bool, status: Status = Status.STALLED) -> Array:

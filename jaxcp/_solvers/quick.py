@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcp._forms.base import Check, largest
 from jaxcp._native import native_on_cpu
 from jaxcp._pytree import select
-from jaxcp._solvers.base import Attempt, Limits, Solver, conclude, record
+from jaxcp._solvers.base import Attempt, Limits, Solver, conclude, is_better, record
 from jaxcp._status import Status
 
 
@@ -61,10 +61,10 @@ class QuickSolver(Solver):
         in_kernel = before is None and self._is_native(form)
         if self._has_native_steps(form) and not in_kernel and history is None:
             search = native_on_cpu(search)
-        cap = jnp.where(first.solved, steps, limits.max_steps)
+        cap = jnp.where(first.settled, steps, limits.max_steps)
         point, going, steps, history = search(form, start, first.f, cap, steps, history)
         last = form.check(point, limits.tol)
-        improved = ~first.solved & (last.solved | (last.residual < first.residual))
+        improved = is_better(last, first) & ~first.settled
         point, check = select(improved, (point, last), (start, first))
         # Invalid data leave f undefined, so a point that passes vouches for them.
         valid = lax.cond(check.solved, lambda: jnp.array(True), form.is_valid)
