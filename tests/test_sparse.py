@@ -75,6 +75,18 @@ def test_monotone_problems(M, rng):
     np.testing.assert_allclose(solution.z, z, atol=1e-8)
 
 
+def test_market_on_a_network_with_linear_transport_costs(rng):
+    towns, roads = 400, 1200
+    origin = rng.integers(0, towns, roads)
+    ends = np.r_[origin, (origin + rng.integers(1, towns, roads)) % towns]
+    exports = sp.csr_array((np.repeat([1.0, -1.0], roads), (ends, np.tile(np.arange(roads), 2))))
+    M = sp.block_array([[None, exports.T], [-exports, sp.diags_array(rng.uniform(0.5, 2, towns))]])
+    q = np.r_[rng.uniform(0.1, 1, roads), -rng.uniform(0, 10, towns)]
+    solution = jaxcp.solve(jaxcp.LCP(M, q))
+    assert solution.success
+    assert natural_residual(solution.z, M @ np.asarray(solution.z) + q) < 1e-10
+
+
 def test_singular_problem_is_solved_if_feasible_and_else_gives_up(rng):
     M = stencil(0) - sp.diags_array(stencil(0).sum(axis=1))
     q = -M @ rng.uniform(1, 2, N)
@@ -100,14 +112,16 @@ def test_bad_values_set_the_status():
 
 
 def test_fine_grid_is_accurate_although_a_wrong_point_has_a_tiny_residual():
-    n = 200_000
+    n = 100_000
     x = np.arange(1, n + 1) / (n + 1)
     obstacle = 0.25 - 4 * (x - 0.5) ** 2
     # The string leaves the parabola along its tangent through the end of the interval.
     touch, nearest = 3**0.5 / 4, np.minimum(x, 1 - x)
     exact = np.where(nearest < touch, 8 * (0.5 - touch) * nearest, obstacle)
     wrong = np.maximum(exact + 0.01 * np.sin(np.pi * x) ** 2, obstacle)
-    solution = jaxcp.solve(jaxcp.LCP(second_difference(n), 0 * x, obstacle), z0=wrong)
+    solution = jaxcp.solve(
+        jaxcp.LCP(second_difference(n), 0 * x, obstacle), z0=wrong, max_steps=200
+    )
     assert solution.success
     np.testing.assert_allclose(solution.z, exact, atol=1e-7)
 

@@ -22,8 +22,8 @@ class Solved(NamedTuple):
     x: Array
     is_resolved: Array
     """Whether the residual met the target, or fell as far as rounding allows."""
-    is_least_squares: Array
-    """Whether, failing that, x minimises the residual."""
+    is_usable: Array
+    """Whether, failing that, the residual is small or x minimises it."""
     iterations: Array
 
 
@@ -82,10 +82,10 @@ class Scaled(NamedTuple):
         x, r, done, iterations = _take_turns(
             methods, system.product, right, tolerance * norm(right)
         )
-        flat = float(jnp.finfo(r.dtype).eps) ** 0.6 * norm(r)
-        return Solved(
-            unit * weights * x, done, norm(system.transposed_product(r)) <= flat, iterations
-        )
+        eps = float(jnp.finfo(r.dtype).eps)
+        small = norm(r) <= 4 * eps**0.5 * norm(right)
+        flat = norm(system.transposed_product(r)) <= eps**0.6 * norm(r)
+        return Solved(unit * weights * x, done, small | flat, iterations)
 
 
 def _take_turns(
@@ -158,7 +158,7 @@ def _solve_stack(build: Callable[[Any], Scaled], transpose: bool, stack: Stack) 
         data, right = instance
         system = build(data).transposed() if transpose else build(data)
         tolerance = 1e-11 if jnp.finfo(right.dtype).bits == 64 else 1e-6
-        x, is_resolved, is_least_squares, _ = system.solve(right, tolerance, thorough=True)
-        return jnp.where(is_resolved | is_least_squares, x, jnp.nan)
+        x, is_resolved, is_usable, _ = system.solve(right, tolerance, thorough=True)
+        return jnp.where(is_resolved | is_usable, x, jnp.nan)
 
     return map_instances(solve, stack)

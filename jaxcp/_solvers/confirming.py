@@ -11,6 +11,12 @@ from jaxcp._solvers.base import Attempt, IterativeSolver, Limits
 from jaxcp._status import Status
 
 
+def leaving_steps(limits: Limits, before: Attempt | None, cap: int) -> Limits:
+    """Limits under which an early stage keeps its own cap, however high the user's is."""
+    taken = 0 if before is None else before.steps
+    return limits._replace(max_steps=jnp.minimum(limits.max_steps, taken + cap))
+
+
 class ConfirmingSolver(IterativeSolver):
     _hands_over: ClassVar[bool] = False
     """Leave the verdict to a Newton stage that follows, whose first step is the same solve."""
@@ -23,6 +29,8 @@ class ConfirmingSolver(IterativeSolver):
     def _run(
         self, form: EstimatedForm, start: Array, limits: Limits, before: Attempt | None
     ) -> Attempt:
+        if self._hands_over:
+            limits = leaving_steps(limits, before, self._step_cap(form))
         attempt = super()._run(form, start, limits, before)
         if limits.tol is not None:
             return attempt

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcp._forms.large import LargeBox, OperatorBox
 from jaxcp._linalg.sparse import SparseMatrix
 from jaxcp._solvers.accelerated import AcceleratedStart
-from jaxcp._solvers.base import Attempt, Limits, Solver
+from jaxcp._solvers.base import Attempt, Briefly, Limits, Solver
 from jaxcp._solvers.extragradient import ExtragradientStart
 from jaxcp._solvers.lemke import Lemke
 from jaxcp._solvers.newton_krylov import BriefNewton, NewtonKrylov
@@ -42,7 +42,13 @@ def box_stages(form: LargeBox) -> tuple[Solver, ...]:
     if is_tridiagonal(form.M):  # each stage costs compile time, and here only pivoting adds much
         return *stages, Densified(Lemke())
     dense = jax.eval_shape(OperatorBox.densified, form).default_stages(False)
-    return *stages, *map(Densified, dense)
+    return *stages, *map(_densified, dense)
+
+
+def _densified(stage: Solver) -> Solver:
+    if isinstance(stage, Briefly):
+        return Briefly(Densified(stage.solver), stage.steps)
+    return Densified(stage)
 
 
 def is_narrow(matrix: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,7 +13,8 @@ from jaxcp._forms.estimated import ESTIMATE_TOLERANCE, Estimate
 from jaxcp._forms.large import LargeBox
 from jaxcp._linalg.krylov import budget, norm
 from jaxcp._linalg.systems import Scaled
-from jaxcp._solvers.base import IterativeSolver, halt_if
+from jaxcp._solvers.base import Attempt, IterativeSolver, Limits, halt_if
+from jaxcp._solvers.confirming import leaving_steps
 from jaxcp._solvers.progress import Progress
 from jaxcp._tolerance import epsilon
 
@@ -136,6 +137,11 @@ class BriefNewton(NewtonKrylov):
 
     def _step_cap(self, form: LargeBox) -> int:
         return 20
+
+    def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
+        if before is None:
+            limits = leaving_steps(limits, before, self._step_cap(form))
+        return super()._run(form, start, limits, before)
 
 
 def _merit(form: LargeBox, jacobian: Scaled, z: Array, f: Array) -> Array:
