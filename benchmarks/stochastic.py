@@ -1,17 +1,21 @@
 """StochasticLCP against SciPy's least_squares and SLSQP, on one merit function.
 
-SciPy gets the merit with the slacks eliminated and analytic derivatives, and starts from zero.
-Every answer is valued by the NumPy merit below.
+SciPy gets the merit without slacks and with analytic derivatives, and starts at or near zero.
+Every answer is valued by the NumPy merit below. Times are medians, which leaves out compilation.
 """
+
+from statistics import median
 
 import jax
 import numpy as np
-from harness import describe_machine, print_header, print_row, race, seconds
+from harness import describe_machine, print_header, print_row, seconds
 from scipy.optimize import least_squares, minimize
 
 import jaxcp
 
 jax.config.update("jax_enable_x64", True)
+
+FEASIBLE = jaxcp.FeasibleLevenbergMarquardt()
 
 
 class Merit:
@@ -74,20 +78,20 @@ def planted(n, count):
     return jaxcp.StochasticLCP(M, np.where(x > 0, 0, rng.random((count, n))) - M @ x)
 
 
-def compare(name, problem):
+def compare(name, problem, scipy_repeats):
     data = [np.asarray(array) for array in (problem.M, problem.q, problem.probabilities)]
     solve = jax.jit(lambda problem, solver: jaxcp.solve(problem, solver).z)
-    times, answers = race(
-        {
-            "default": lambda: solve(problem, None),
-            "FeasibleLevenbergMarquardt": lambda: solve(
-                problem, jaxcp.FeasibleLevenbergMarquardt()
-            ),
-            "SLSQP": lambda: with_slsqp(data),
-        },
-        repeats=3,
-    )
-    times["least_squares"], answers["least_squares"] = seconds(lambda: with_least_squares(data))
+    contenders = {
+        "default": (lambda: solve(problem, None), 21),
+        "FeasibleLevenbergMarquardt": (lambda: solve(problem, FEASIBLE), 5),
+        "SLSQP": (lambda: with_slsqp(data), scipy_repeats),
+        "least_squares": (lambda: with_least_squares(data), scipy_repeats),
+    }
+    times, answers = {}, {}
+    # Not in turns: after a SciPy call its BLAS threads spin on, and slow whatever comes next.
+    for method, (work, repeats) in contenders.items():
+        runs = [seconds(work) for _ in range(repeats)]
+        times[method], answers[method] = median(run[0] for run in runs), runs[-1][1]
     for method, x in answers.items():
         theta = Merit(*data).value_and_gradient(np.asarray(x))[0]
         print_row(
@@ -98,7 +102,7 @@ def compare(name, problem):
 if __name__ == "__main__":
     describe_machine("scipy")
     print_header("problem", "method", "ms", "times the default's", "theta")
-    compare("refinery, 3,465 scenarios", jaxcp.models.Refinery.example().problem)
-    compare("Murty, n = 400", murty(400))
-    for count in 1000, 10_000:
-        compare(f"planted, n = 30, {count:,} scenarios", planted(30, count))
+    compare("refinery, 3,465 scenarios", jaxcp.models.Refinery.example().problem, 7)
+    compare("Murty, n = 400", murty(400), 3)
+    for count, repeats in (1000, 3), (10_000, 1):
+        compare(f"planted, n = 30, {count:,} scenarios", planted(30, count), repeats)
