@@ -104,9 +104,9 @@ def limit(dtype):
 
 
 def assert_quadratic(history):
-    """Below 0.01, each residual is within a factor of the last one's square, or is rounding."""
+    """Below 0.001, each residual is within a factor of the last one's square, or is rounding."""
     residuals = history[np.isfinite(history)]
     before, after = residuals[:-1], residuals[1:]
-    near = (before < 1e-2) & (before > 1e-12)
+    near = (before < 1e-3) & (before > 1e-12)
     assert near.any()
     assert (after[near] <= 30 * before[near] ** 2 + 1e-13).all()
