@@ -82,7 +82,8 @@ class HalfspaceProjection(IterativeSolver):
 
         attempt = super()._run(form, start, limits, before)
         for stage in [LevenbergMarquardt(restarts=0)] * self.finish + [Emptiness()]:
-            stalled = attempt.status == Status.STALLED
+            # On an empty polyhedron the very first projection fails.
+            stalled = (attempt.status == Status.STALLED) & ((attempt.steps <= 1) | self.finish)
             attempt = lax.cond(stalled, partial(resume, stage), lambda done: done, attempt)
         return attempt
 
