@@ -9,13 +9,11 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcp._function import Function
+from jaxcp._pytree import is_concrete
 
 
 def shard_by_shard(kernel: partial[Any], stack: Any) -> Any:
-    """`kernel(stack)`, with no exchange between devices if the instances' places are known.
-
-    Under `jit` they are known for explicit mesh axes only. The compiler deals with the others.
-    """
+    """`kernel(stack)`, with no exchange between devices inside it, which native kernels forbid."""
     shardings = [each for each in map(_sharding, jax.tree.leaves(stack)) if each is not None]
     if not shardings:
         return kernel(stack)
@@ -26,12 +24,16 @@ def shard_by_shard(kernel: partial[Any], stack: Any) -> Any:
         for axis, name in enumerate(tuple(sharding.spec)[: len(names)]):
             if names[axis] is None and not _spread(name) & set().union(*map(_spread, names)):
                 names[axis] = name
+    # Under `jit` automatic axes do not show, so take it that they divide the batch.
+    is_hidden = not (divided or mesh.explicit_axes or is_concrete(stack))
+    if is_hidden and names and mesh.size > 1 and stack.count and stack.shape[0] % mesh.size == 0:
+        names[0] = mesh.axis_names
     # A user's function was traced for the whole mesh, and cannot be replayed on a part of it.
     parts = jax.tree.leaves(stack, is_leaf=lambda part: isinstance(part, Function))
     if any(names) and not any(isinstance(part, Function) for part in parts):
         return _on_each_device(kernel.func, kernel.args, mesh, tuple(names), stack)
     if not mesh.explicit_axes:
-        return kernel(stack)
+        return jax.tree.map(_replicate, kernel(jax.tree.map(_replicate, stack)))
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         results = kernel(_reshard(stack, mesh, lambda _: PartitionSpec()))
         return _reshard(results, mesh, lambda _: PartitionSpec(*names))
@@ -71,6 +73,12 @@ def _sharding(leaf: Any) -> NamedSharding | None:
     if not isinstance(sharding, NamedSharding) or sharding.mesh.empty or sharding.mesh.manual_axes:
         return None
     return sharding
+
+
+def _replicate(leaf: Array) -> Array:
+    if (sharding := _sharding(leaf)) is None:
+        return leaf
+    return lax.with_sharding_constraint(leaf, NamedSharding(sharding.mesh, PartitionSpec()))
 
 
 def _reshard(tree: Any, mesh: Any, spec: Callable[[Array], PartitionSpec]) -> Any:

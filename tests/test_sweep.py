@@ -73,7 +73,7 @@ def test_float64_data_warn_once_in_32_bit_mode(rng):
         assert sweep_lcps(Ms, qs).z.dtype == np.float32
     assert len(caught) == 1
     with jax.enable_x64(False):
-        assert sweep_lcps(Ms.tolist(), qs.tolist()).success.all()
+        assert sweep_lcps(Ms.tolist(), [[0, -0.5, 1]] * 29).success.all()
 
 
 class OnDisk:

@@ -72,9 +72,9 @@ class Column:
             self.rows = self.rows.reshape(-1, *self.rows.shape[len(axes) :])
         self.dtype = np.dtype(jax.dtypes.canonicalize_dtype(self.rows.dtype.newbyteorder("=")))
         # Python numbers state no precision, so they follow the other data, as they do in `solve`.
-        self.is_weak = getattr(value, "weak_type", False) or (
-            isinstance(value, list | tuple) and type(jax.tree.leaves(value[0])[0]) is float
-        )
+        first = jax.tree.leaves(value[0])[0] if isinstance(value, list | tuple) else value
+        is_python = type(first) in (int, float) and self.dtype.kind == "f"
+        self.is_weak = is_python or getattr(value, "weak_type", False)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         return self._convert(np.asarray(self.rows[start:stop]))

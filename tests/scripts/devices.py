@@ -72,7 +72,9 @@ def solve_on_sharded_arrays():
         check(z)
         assert [len(shard.data) for shard in z.addressable_shards] == [10] * 4
     check_gradients(solve, data[1])
-    check(jax.jit(jax.vmap(solve))(*sharded(AxisType.Auto)[1]))
+    z = jax.jit(jax.vmap(solve))(*sharded(AxisType.Auto)[1])
+    check(z)
+    assert [len(shard.data) for shard in z.addressable_shards] == [10] * 4
     check(jaxcp.sweep(jaxcp.LCP, *data, solver=PIVOTING, chunk_size=14, output=keep)[0])
 
 
