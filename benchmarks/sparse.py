@@ -1,0 +1,147 @@
+"""Large sparse and matrix-free problems, each starting from a SciPy matrix or a plain function.
+
+    python benchmarks/sparse.py [growth] [peer] [others] [options]
+
+With no argument it runs all four parts. Every answer is checked with SciPy or NumPy.
+"""
+
+import concurrent.futures
+import multiprocessing
+import resource
+import runpy
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from harness import describe_machine, optional, print_header, print_row, seconds
+
+import jaxcp
+
+jax.config.update("jax_enable_x64", True)
+
+
+def obstacle(k, velocity=0.0):
+    """M, q and the two obstacles on the unit square. A velocity adds upwind convection."""
+    diffusion = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(k, k)) * (k + 1) ** 2
+    upwind = sp.diags_array([-1.0, 1], offsets=[-1, 0], shape=(k, k)) * (k + 1) * velocity
+    M = sp.kronsum(diffusion + upwind / 2, diffusion + upwind, format="csr")
+    x, y = (axis.ravel() for axis in np.mgrid[1 : k + 1, 1 : k + 1] / (k + 1))
+    load = 60 * np.sin(2 * np.pi * x) * np.sin(np.pi * y)
+    return M, -load, 0.3 * (y - 0.5) ** 2 - 0.5, np.full(k * k, 0.4)
+
+
+def residual(z, f, lower, upper):
+    return np.abs(np.clip(f, z - upper, z - lower)).max()
+
+
+def checked(solution, f, lower, upper):
+    solution.raise_for_status()
+    z = np.asarray(solution.z).ravel()
+    value = residual(z, f(z), lower, upper)
+    assert value <= 1e-8, value
+    return f"{value:.0e}"
+
+
+def twice(work):
+    """The times of a first call, which compiles, and of a second; and the result."""
+    return seconds(work)[0], *seconds(work)
+
+
+def peer():
+    M, q, lower, upper = obstacle(512)
+    print_header("512 x 512 obstacle", "first call, s", "later call, s", "residual")
+    first, later, solution = twice(lambda: jaxcp.solve(jaxcp.LCP(M, q, lower, upper)))
+    print_row("jaxcp", first, later, checked(solution, lambda z: M @ z + q, lower, upper))
+    if (piqp := optional("piqp")) is None:
+        return
+
+    def interior_point():
+        solver = piqp.SparseSolver()
+        solver.setup(sp.csc_matrix(sp.triu(M)), q, x_l=lower, x_u=upper)
+        assert solver.solve() == piqp.PIQP_SOLVED
+        return solver.result.x
+
+    time, z = seconds(interior_point)
+    assert np.abs(z - solution.z).max() < 1e-5
+    print_row("PIQP", time, "not repeated", f"{residual(z, M @ z + q, lower, upper):.0e}")
+    print_row("PIQP / jaxcp", time / first, time / later, "")
+
+
+def solve_and_differentiate(k):
+    M, q, lower, upper = obstacle(k)
+
+    def mean_height(q):
+        solution = jaxcp.solve(jaxcp.LCP(M, q, lower, upper))
+        return solution.z.mean(), solution
+
+    forward, (_, pull_back, solution) = seconds(lambda: jax.vjp(mean_height, q, has_aux=True))
+    backward, (gradient,) = seconds(lambda: pull_back(1.0))
+    free = np.asarray((solution.z > lower) & (solution.z < upper))
+    assert np.abs((M.T @ np.asarray(gradient))[free] * k**2 + 1).max() < 1e-6
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    gigabytes = peak / 1e9 * (1 if sys.platform == "darwin" else 1024)
+    return forward, backward, gigabytes, checked(solution, lambda z: M @ z + q, lower, upper)
+
+
+def growth():
+    """Each size runs once in a process of its own, so compilation and all memory are counted."""
+    print_header("grid", "solve, s", "gradient, s", "peak memory, GB", "residual")
+    for k in 250, 500, 1000:
+        with concurrent.futures.ProcessPoolExecutor(
+            1, multiprocessing.get_context("spawn")
+        ) as pool:
+            print_row(f"{k} x {k}", *pool.submit(solve_and_differentiate, k).result())
+
+
+def others():
+    k = 256
+    print_header("256 x 256", "first call, s", "later call, s", "residual")
+    M, q, lower, upper = obstacle(k, velocity=10)
+    first, later, solution = twice(lambda: jaxcp.solve(jaxcp.LCP(M, q, lower, upper)))
+    assert ((solution.z == lower) | (solution.z == upper)).any()
+    error = checked(solution, lambda z: M @ z + q, lower, upper)
+    print_row("convection-diffusion obstacle", first, later, error)
+
+    def bratu(u):
+        padded = jnp.pad(u, 1)
+        around = padded[2:, 1:-1] + padded[:-2, 1:-1] + padded[1:-1, 2:] + padded[1:-1, :-2]
+        return (4 * u - around) * (k + 1) ** 2 - 6 * jnp.exp(u)
+
+    waves = np.arange(1, k + 1) * np.pi / (k + 1)
+    sines = np.sin(np.outer(waves, np.arange(1, k + 1))) * np.sqrt(2 / (k + 1))
+    spectrum = np.add.outer(*[(2 - 2 * np.cos(waves)) * (k + 1) ** 2] * 2)
+
+    def poisson(v):
+        return sines @ (sines @ v @ sines / spectrum) @ sines
+
+    laplacian = obstacle(k)[0]
+    for name, inverse in ("Bratu obstacle", None), ("the same, preconditioned", poisson):
+        problem = jaxcp.MCP(bratu, 0.0, 0.5, preconditioner=inverse)
+        first, later, solution = twice(lambda p=problem: jaxcp.solve(p, z0=np.zeros((k, k))))
+        error = checked(solution, lambda z: laplacian @ z - 6 * np.exp(z), 0, 0.5)
+        print_row(name, first, later, error)
+
+
+def options():
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "american_option.py"))
+    strikes = np.linspace(80, 120, 33)
+    first, later, result = twice(lambda: example["greeks"](strikes))
+    assert result["solved"].all()
+    assert (np.diff(result["price"]) > 0).all()
+    print_header(
+        "American puts with Greeks", "first call, s", "later call, s", "ms a strike and step"
+    )
+    size = f"{len(strikes)} strikes, {example['STEPS']} steps, {example['POINTS']} points"
+    print_row(size, first, later, 1e3 * later / len(strikes) / example["STEPS"])
+
+
+if __name__ == "__main__":
+    # Growth comes first, because a new process inherits its parent's peak memory.
+    parts = {part.__name__: part for part in (growth, peer, others, options)}
+    describe_machine("piqp")
+    for name in sys.argv[1:] or parts:
+        parts[name]()
+        print()
