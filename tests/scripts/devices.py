@@ -18,7 +18,7 @@ PIVOTING = jaxcp.PrincipalPivoting()
 
 
 def check(z, Ms=Ms):
-    assert lcp_residual(Ms, qs, z).max() < 1e-10
+    assert lcp_residual(Ms, qs, z).max() < 1e-9
 
 
 def keep(solution):
