@@ -148,7 +148,7 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
         return MatrixFree(jax.linearize(self.smooth_evaluate, z)[1], z)
 
     def sizes(self, point: Array, f: Array) -> Sizes:
-        """As in `NonlinearBox.check_sums`, which explains the guards."""
+        """As in `NonlinearBox.check_linearised`, which explains the guards."""
         jacobian, free, eps = self.linearise(point), self.is_free(point), epsilon(point.dtype)
         moving, held, reach = map(finite_or_zero, self._magnitudes(jacobian, point))
         constant = finite_or_zero(f - jacobian @ jnp.where(free, point, 0))
