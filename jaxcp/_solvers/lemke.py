@@ -15,7 +15,13 @@ from jaxcp._linalg.scaling import power_of_two
 from jaxcp._native import LONGEST_REDUCTION, native_on_cpu
 from jaxcp._solvers.base import Attempt, IterativeSolver, halt_if
 from jaxcp._solvers.noise import noise
-from jaxcp._solvers.tableau import Tableau, artificial_prices, assemble, complementary_tableau
+from jaxcp._solvers.tableau import (
+    Tableau,
+    artificial_prices,
+    assemble,
+    complementary_tableau,
+    indices,
+)
 from jaxcp._status import RUNNING, Status
 from jaxcp._tolerance import epsilon
 
@@ -54,7 +60,8 @@ class Lemke(IterativeSolver):
     with finite bounds (Lemke, 1965). Ties are broken lexicographically. The final basis is factored
     afresh, and the path goes on from it if rounding had led it astray. A ray proves nothing, so
     after the first one, simplex pivots minimise the artificial variable: that gives a Farkas
-    certificate, or shows that other paths are worth trying.
+    certificate, or shows that other paths are worth trying. For a bimatrix game those include the
+    paths of Lemke and Howson (1964).
 
     A step is a pivot or a factorisation. `z0` is ignored, unless it already solves the problem.
 
@@ -169,7 +176,12 @@ def _new_path(orthant: Orthant, state: _State) -> _State:
     from_origin = ~arrived & (restarts % 2 == 1)
     basic = jnp.where(arrived, state.tableau.basic_x(), ~from_origin & (draws[:m] < draws[-1] ** 2))
     covering = jnp.where(from_origin, orthant.covering, 1) * (0.01 + draws[m:-1] ** 2)
+    label = argmax(draws[:m])
+    pair, is_game = _howson_pair(orthant, label)
+    howson = from_origin & is_game
+    basic = jnp.where(howson, pair, basic)
     tableau = complementary_tableau(orthant.A, orthant.b, basic, covering, restarts)
+    tableau = tableau.covered_by(jnp.where(howson, label, m))
     hopeless = ~(largest(tableau.entries) < 1 / epsilon(draws.dtype)) | (repairs > _REPAIRS)
     return state._replace(
         tableau=tableau,
@@ -180,6 +192,20 @@ def _new_path(orthant: Orthant, state: _State) -> _State:
         restarts=restarts,
         fresh=jnp.array(True),
     )
+
+
+def _howson_pair(orthant: Orthant, label: Array) -> tuple[Array, Array]:
+    """An unknown and the best response to it, and whether the two alone can reach feasibility.
+
+    In a game every path from the origin is a ray. Lemke and Howson's starts from this basis
+    instead, lets only the pair `label` miss complementarity, and ends at a solution.
+    """
+    own, b = entry(orthant.A, label, 1), orthant.b
+    response = argmax(jnp.where(own > 0, -b / own, -jnp.inf))
+    other, positions = entry(orthant.A, response, 1), indices(len(b))
+    covers = (own >= 0) & (other >= 0) & ((own + other > 0) | (b >= 0))
+    is_game = covers.all() & (entry(own, label) == 0) & (entry(other, label) > 0)
+    return (positions == label) | (positions == response), is_game
 
 
 def _certify(setup: _Setup, state: _State) -> _State:

@@ -59,6 +59,12 @@ class Tableau(NamedTuple):
         tied &= rates >= eps**0.25 * jnp.where(tied, rates, 0).max()
         return argmax(jnp.where(tied, -order, -jnp.inf)), tied.any() & (~first | (reach < 0))
 
+    def covered_by(self, column: Array) -> "Tableau":
+        """With a copy of that column as the slopes in `t`, which must not be basic yet."""
+        slopes = entry(self.entries, column, 1)[:, None]
+        is_artificial = indices(self.size + 3) == self.size
+        return self._replace(entries=jnp.where(is_artificial[None, :], slopes, self.entries))
+
     def pivot(self, row: Array, column: Array) -> "Tableau":
         """Exchange two variables, or none if both indices are -1."""
         return Tableau(
