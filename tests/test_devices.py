@@ -50,7 +50,7 @@ def test_a_chunk_lowers_for_accelerators(platform):
     data = [np.ones((8, 3, 3), np.float32), np.ones((8, 3), np.float32)]
     options = complete_options({"solver": jaxcp.PrincipalPivoting()})
     instance = trace_instance(jaxcp.LCP, Params(data).arguments, None, options, False)
-    chunk = chunk_function(instance.program, False, tuple(jax.devices()[:1]))
+    chunk = chunk_function(instance.program, None, tuple(jax.devices()[:1]))
     exported = jax.export.export(chunk, platforms=[platform])(instance.shared, None, 8, data)
     assert exported.out_avals[1].shape == (8, 3)
     assert "callback" not in exported.mlir_module()

@@ -13,7 +13,7 @@ from jax.extend.core import Var, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcp._function import Program
-from jaxcp._linalg.dense import entry
+from jaxcp._linalg.dense import entry, put
 from jaxcp._pytree import select
 from jaxcp._sweep.instance import Instance, is_x64
 from jaxcp._sweep.params import Params
@@ -45,8 +45,10 @@ class ChunkSolver:
         self.devices = _local_devices()[: 1 if self.is_path else None]
         self.is_on_cpu = on_cpu = self.devices[0].platform == "cpu"
         # A loop can stop short, so padding costs it nothing. Only slow instances can afford one.
-        self.is_loop = self.is_path or (on_cpu and not instance.is_quick)
-        self.is_elastic = self.is_loop and chunk_size is None and len(self.devices) == 1
+        is_loop = self.is_path or (on_cpu and not instance.is_quick)
+        self.turn = instance.lanes if is_loop else None
+        """How many instances a loop takes together; None if there is no loop."""
+        self.is_elastic = is_loop and chunk_size is None and len(self.devices) == 1
         """Whether the caller should choose the length of each chunk, up to `size`."""
         if chunk_size is None:
             memory, most = _CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK
@@ -62,7 +64,7 @@ class ChunkSolver:
         self._x64 = is_x64()
         counts = len(instance.shared), len(instance.start)
         self._compiled = _compile(
-            instance.program, *counts, self._rows, self.is_loop, self.devices, self._x64
+            instance.program, *counts, self._rows, self.turn, self.devices, self._x64
         )
         self._shared = jax.device_put(instance.shared, _sharding(self.devices))
 
@@ -82,7 +84,7 @@ class ChunkSolver:
 
 @functools.lru_cache(maxsize=32)
 def _compile(
-    program: Program, shared: int, starts: int, size: int, is_loop: bool, devices: Any, x64: bool
+    program: Program, shared: int, starts: int, size: int, turn: int | None, devices: Any, x64: bool
 ) -> Callable[..., Any]:
     whole, split = _sharding(devices), _sharding(devices, _AXIS)
 
@@ -97,7 +99,7 @@ def _compile(
     inputs = program.closed.in_avals
     start = describe(inputs[shared : shared + starts], whole)
     return (
-        chunk_function(program, is_loop, devices)
+        chunk_function(program, turn, devices)
         .lower(
             describe(inputs[:shared], whole),
             (start, start, np.zeros(size, bool) if starts else None),
@@ -108,7 +110,7 @@ def _compile(
     )
 
 
-def chunk_function(program: Program, is_loop: bool, devices: tuple[Any, ...]) -> Any:
+def chunk_function(program: Program, turn: int | None, devices: tuple[Any, ...]) -> Any:
     """The jitted function of a chunk, whose rows are divided among the devices."""
     closed = program.closed
 
@@ -122,23 +124,25 @@ def chunk_function(program: Program, is_loop: bool, devices: tuple[Any, ...]) ->
     def in_turn(shared: Any, path: Any, count: Array, rows: list[Array]) -> tuple[Any, Any]:
         start, beginning, restarts = path
         size = len(rows[0])
+        lanes = min(turn or 1, size)
 
-        def step(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-            start, results = state
+        def step(number: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+            (start, results), first = state, number * lanes
             if start:
-                start = select(entry(restarts, index), beginning, start)
-            start, new = one(shared, start, [entry(column, index) for column in rows])
-            return start, [
-                lax.dynamic_update_index_in_dim(whole, part, index, 0, allow_negative_indices=False)
-                for whole, part in zip(results, new, strict=True)
-            ]
+                start = select(entry(restarts, first), beginning, start)
+            if lanes == 1:
+                start, new = one(shared, start, [entry(column, first) for column in rows])
+            else:  # slices stay within their array, so the last turn overlaps the one before
+                group = [lax.dynamic_slice_in_dim(column, first, lanes) for column in rows]
+                _, new = together(shared, path, count, group)
+            return start, [put(whole, first, x) for whole, x in zip(results, new, strict=True)]
 
         if len(devices) > 1:
             count = jnp.minimum(count - lax.axis_index(_AXIS) * size, size)
         blank = [jnp.zeros((size, *x.shape), x.dtype) for x in closed.out_avals[len(start) :]]
-        return lax.fori_loop(jnp.int32(0), count, step, (start, blank))
+        return lax.fori_loop(jnp.int32(0), -(-count // lanes), step, (start, blank))
 
-    function: Any = in_turn if is_loop else together
+    function: Any = together if turn is None else in_turn
     if len(devices) > 1:
         whole, split = PartitionSpec(), PartitionSpec(_AXIS)
         function = jax.shard_map(

@@ -37,6 +37,8 @@ class Instance(NamedTuple):
     """The shapes and dtypes of what is kept, as a pytree."""
     is_quick: bool
     """Whether instances take so little time that a loop around them would slow a CPU down."""
+    lanes: int
+    """How many instances such a loop should take at each turn."""
 
 
 def complete_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -100,11 +102,13 @@ def _trace(
     warm_start: bool,
 ) -> Instance:
     quick: list[bool] = []
+    lanes: list[int] = []
 
     def run(plan: Plan, task: Task, smoothing: Array | None) -> Attempt:
         form, first = task.form, plan.stages[0]
         is_default_lcp = isinstance(form, AffineBox) and options["solver"] is None
         quick.append(is_default_lcp or first._is_native(form))
+        lanes.append(1 if warm_start else first._lanes(form))
         return _solve_task(plan, task, smoothing)
 
     def solve_row(rows: list[Array], z0: Any) -> Solution:
@@ -136,7 +140,7 @@ def _trace(
         return jax.core.eval_jaxpr(traced.jaxpr, inputs[: len(shared)], *inputs[len(shared) :])
 
     closed = jax.make_jaxpr(closure_free)(*shared, *starts, *rows) if shared else traced
-    return Instance(Program(closed), shared, starts, results, all(quick))
+    return Instance(Program(closed), shared, starts, results, all(quick), min(lanes))
 
 
 def _build(build: Callable[..., Problem], arguments: Arguments, rows: list[Array]) -> Problem:

@@ -29,7 +29,8 @@ class Runner:
         self._solver, self._results, self._meter = solver, results, meter
         self._checkpoint = checkpoint
         self._starts = {0: start} if checkpoint is None else checkpoint.starts
-        self._stride = 1 if solver.is_elastic else solver.size
+        self._shortest = min(solver.turn or 1, solver.size)
+        self._stride = self._shortest if solver.is_elastic else solver.size
         is_parallel = not solver.is_path and len(results.done) > self._stride
         # A spare thread reads and writes one chunk while the cores or the devices work on others.
         busy = max(1, core_count() // len(solver.devices)) if solver.is_on_cpu else 1
@@ -55,7 +56,7 @@ class Runner:
     def _chunks(self, gaps: list[tuple[int, int]], missing: int) -> Iterator[tuple[int, int]]:
         most = self._solver.size
         if self._solver.is_elastic and self._threads > 1:
-            most = -(-missing // (_CHUNKS_PER_THREAD * self._threads))
+            most = max(self._shortest, -(-missing // (_CHUNKS_PER_THREAD * self._threads)))
         for first, end in gaps:
             while first < end:
                 stop = min(first + min(self._stride, most), end)
@@ -70,7 +71,7 @@ class Runner:
         if solver.is_elastic:
             # Slow instances get short chunks, so that progress, Ctrl-C and checkpoints keep up.
             growth = min(_SECONDS_PER_CHUNK / max(time.perf_counter() - began, 1e-9), 8)
-            self._stride = max(1, min(int((stop - first) * growth), solver.size))
+            self._stride = max(self._shortest, min(int((stop - first) * growth), solver.size))
         if self._checkpoint is not None:
             self._checkpoint.store(first, stop, [*parts, *start])
         self.receive(first, parts)
