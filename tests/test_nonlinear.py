@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 from oracles import natural_residual
 
-from jaxcp import MCP, SemismoothNewton, Status, solve
+from jaxcp import MCP, ProjectedNewton, SemismoothNewton, Status, solve
 
 
 def test_unknowns_and_bounds_may_be_pytrees():
@@ -92,6 +92,17 @@ def test_a_batch_of_games_with_one_bad_cost(rng):
     assert solution.success.sum() == 69
     errors = natural_residual(solution.z, jax.vmap(cournot)(solution.z, costs))
     assert np.delete(errors, 7).max() < 1e-8
+
+
+def test_a_batch_in_which_only_some_jacobians_need_row_exchanges(rng):
+    M, roots = rng.standard_normal((9, 3, 3)), rng.standard_normal((9, 3))
+    M[::3, 0, 0], M[1::3, 0, 0] = 0, 1e-18
+
+    def first_step(M, root):
+        problem = MCP(lambda z: M @ (z - root), lower=-np.inf)
+        return solve(problem, ProjectedNewton(), z0=np.zeros(3), max_steps=1).z
+
+    np.testing.assert_allclose(jax.vmap(first_step)(M, roots), roots, rtol=1e-9)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])

@@ -223,6 +223,16 @@ def test_a_start_for_each_instance():
     np.testing.assert_allclose(found.z["x"], [-1, 0, 1], atol=1e-9)
 
 
+@pytest.mark.parametrize("chunk_size", [None, 150])
+def test_nonlinear_problems_taken_in_lanes_keep_their_order(chunk_size):
+    def cube_root(cube):
+        return jaxcp.MCP(lambda z: z**3 - cube)
+
+    cubes = np.linspace(1, 9, 1001)
+    options = {"solver": jaxcp.ProjectedNewton(), "z0": 2.0, "chunk_size": chunk_size}
+    np.testing.assert_allclose(jaxcp.sweep(cube_root, cubes, **options).z, np.cbrt(cubes))
+
+
 def test_a_progress_function_sees_every_chunk(rng):
     Ms, qs = problems(rng, 29)
     qs[[3, 28]] = np.nan

@@ -9,6 +9,8 @@ from jax import Array, lax
 from jaxcp._native import native_on_cpu
 from jaxcp._stack import Stack, on_stacks
 
+_LARGEST_UNROLLED = 20  # compile time grows with the order
+
 
 def solve_in_lanes(matrix: Array, right: Array) -> Array:
     """`matrix^-1 right` for one small system, meant to be under `vmap`. It has no derivative."""
@@ -18,7 +20,31 @@ def solve_in_lanes(matrix: Array, right: Array) -> Array:
 def _solve_stack(stack: Stack) -> Array:
     n = stack.tree.shape[-2]
     systems = jnp.broadcast_to(stack.tree, (*stack.shape, n, n + 1)).reshape(-1, n, n + 1)
-    return native_on_cpu(_eliminate)(systems).reshape(*stack.shape, n)
+    solve = _with_optimism if n <= _LARGEST_UNROLLED and len(systems) > 1 else _eliminate
+    return native_on_cpu(solve)(systems).reshape(*stack.shape, n)
+
+
+def _with_optimism(systems: Array) -> Array:
+    """Most Jacobians need no row exchanges, which in lanes cost more than the arithmetic."""
+    x, is_sound = _eliminate_in_order(systems)
+    return lax.cond(
+        is_sound.all(), lambda: x, lambda: jnp.where(is_sound[:, None], x, _eliminate(systems))
+    )
+
+
+def _eliminate_in_order(systems: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination down the diagonal, and in which lanes it proved accurate."""
+    n = systems.shape[1]
+    tableau = original = systems.transpose(1, 2, 0)
+    rows = jnp.arange(n, dtype=jnp.int32)[:, None, None]
+    for k in range(n):  # unrolled, so that each step can drop its column
+        row = lax.optimization_barrier(tableau[k : k + 1, 1:] / tableau[k : k + 1, :1])
+        cleared = jnp.where(rows == k, row, tableau[:, 1:] - tableau[:, :1] * row)
+        tableau = lax.optimization_barrier(cleared)
+    x, right = tableau[:, 0], original[:, n]
+    misfit = reduce(lax.sub, [original[:, k] * x[k : k + 1] for k in range(n)], right)
+    margin = float(jnp.finfo(x.dtype).eps) ** 0.5 * jnp.abs(right) - jnp.abs(misfit)
+    return x.T, margin.sum(axis=0) >= 0
 
 
 def _eliminate(systems: Array) -> Array:

@@ -22,6 +22,7 @@ _AXIS = "instances"
 # The default chunk of one device, in bytes and at most in instances. On a CPU it is large enough to
 # hide the cost of a call from Python, and small enough to share the work evenly among the cores.
 _CPU_CHUNK = 12 * 2**20, 2**14
+_ELASTIC_CHUNK = 12 * 2**20, 2**11  # every short chunk is padded to this
 _ACCELERATOR_CHUNK = 256 * 2**20, 2**17
 
 
@@ -51,7 +52,8 @@ class ChunkSolver:
         self.is_elastic = is_loop and chunk_size is None and len(self.devices) == 1
         """Whether the caller should choose the length of each chunk, up to `size`."""
         if chunk_size is None:
-            memory, most = _CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK
+            cpu_chunk = _ELASTIC_CHUNK if is_loop and not self.is_path else _CPU_CHUNK
+            memory, most = cpu_chunk if on_cpu else _ACCELERATOR_CHUNK
             fitting = memory // _footprint(instance.program, len(instance.shared))
             chunk_size = len(self.devices) * 2 ** int(math.log2(min(max(fitting, 1), most)))
         self.size = chunk_size
