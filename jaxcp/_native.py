@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -21,13 +22,17 @@ LONGEST_REDUCTION = 2048
 """The most entries that a reduction in a kernel may read."""
 
 _ENABLED = os.environ.get("JAXCP_NATIVE_KERNELS") != "0"
+_TAKES_SCATTERS = _ENABLED and jaxlib.version.__version_info__ >= (0, 12, 1)
+_VECTOR_BYTES = 32
+_UNROLLED_LENGTHS = range(4, 44)
 
 
 def native(function: Callable[..., Result]) -> Callable[..., Result]:
     """`function` as one CPU kernel.
 
     It may hold loops, branches, slices, elementwise arithmetic and small reductions. XLA sends
-    sorts, scatters, matrix products and large reductions to libraries, which a kernel cannot call.
+    sorts, matrix products and large reductions to libraries, which a kernel cannot call, and only
+    newer releases take scatters.
     """
 
     # JAX 0.10 aborts on a kernel that has an unused argument, so a second result reads them all.
@@ -56,3 +61,18 @@ def native_on_cpu(function: Callable[..., Result]) -> Callable[..., Result]:
     return lambda *arguments: lax.platform_dependent(
         *arguments, cpu=native(compiled), default=compiled
     )
+
+
+def vectorisable(vector: Array, *others: Any) -> tuple[Any, ...]:
+    """The arrays, with zeros added to each axis so that the enclosing kernel's loops vectorise.
+
+    All axes must have the vector's length. LLVM unrolls a short loop into scalar code, at half the
+    speed. XLA turns unrolling off in a kernel that holds a scatter, so the vector is padded by one.
+    """
+    n = len(vector)
+    if not (_TAKES_SCATTERS and n in _UNROLLED_LENGTHS):
+        return vector, *others
+    extra = -n % min(_VECTOR_BYTES // vector.dtype.itemsize, 2 ** (n - 1).bit_length())
+    places = jnp.zeros(n + extra, vector.dtype).at[jnp.arange(n, dtype=jnp.int32)]
+    padded = jax.tree.map(lambda array: jnp.pad(array, (0, extra)), others)
+    return places.set(vector, mode="promise_in_bounds", unique_indices=True), *padded

@@ -15,7 +15,7 @@ from jaxcp._linalg.dense import (
     pick,
     put,
 )
-from jaxcp._native import native
+from jaxcp._native import native, vectorisable
 
 
 def solve_block(
@@ -100,8 +100,9 @@ def _factor(block: Array, right: Array, transpose: bool) -> tuple[Array, Array]:
 
 def _eliminate(matrix: Array, chosen: Array, right: Array) -> tuple[Array, Array]:
     """Gauss-Jordan elimination with row pivoting, over the chosen columns only."""
-    block = masked(matrix, chosen)
-    positions, sums = jnp.arange(len(block), dtype=jnp.int32), jnp.abs(block).sum(axis=0)
+    n, block = len(matrix), masked(matrix, chosen)
+    sums, block, chosen = vectorisable(jnp.abs(block).sum(axis=0), block, chosen)
+    positions = jnp.arange(len(block), dtype=jnp.int32)
 
     def column_after(k: Array) -> Array:
         return jnp.where(chosen & (positions > k), positions, len(block)).min()
@@ -124,7 +125,7 @@ def _eliminate(matrix: Array, chosen: Array, right: Array) -> tuple[Array, Array
             sound & _is_sound(pivot, entry(sums, k)),
         )
 
-    right = jnp.where(chosen[:, None], right, 0)
+    right = jnp.where(chosen[:, None], jnp.pad(right, ((0, len(block) - n), (0, 0))), 0)
     first: tuple[Array, ...] = (
         column_after(jnp.int32(-1)),
         block,
@@ -137,4 +138,4 @@ def _eliminate(matrix: Array, chosen: Array, right: Array) -> tuple[Array, Array
         lambda state: state[0] < len(positions), clear_column, first
     )
     pivots = block.at[order, positions].get(mode="promise_in_bounds")
-    return jnp.where(chosen[:, None], _take(right, order) / pivots[:, None], 0), sound
+    return jnp.where(chosen[:, None], _take(right, order) / pivots[:, None], 0)[:n], sound

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcp._forms.affine import AffineBox
 from jaxcp._linalg.dense import SMALL, diagonal, entry, logarithm, pick
-from jaxcp._native import LONGEST_REDUCTION
+from jaxcp._native import LONGEST_REDUCTION, vectorisable
 from jaxcp._pytree import select
 from jaxcp._solvers.quick import QuickSolver
 from jaxcp._tolerance import epsilon
@@ -63,7 +63,9 @@ class PrincipalPivoting(QuickSolver):
         roles = _Roles(jnp.ones_like(f), None, None, None)
         if warm or not form.is_orthant:
             roles = _Roles(roles.scale, start, *_range_of_f(start, *form.bounds))
-        return _choose(form.M, diagonal(form.M), f, roles, jnp.zeros_like(f))
+        # The added pairs have zero pivots, so they are never chosen.
+        pivots, tableau, f, roles = vectorisable(diagonal(form.M), form.M, f, roles)
+        return _choose(tableau, pivots, f, roles, jnp.zeros_like(f))
 
     def _step(self, form: AffineBox, state: _State) -> _State:
         tableau, pivots, basic, roles, peak, i, _ = state
@@ -85,7 +87,7 @@ class PrincipalPivoting(QuickSolver):
 
     def _point(self, form: AffineBox, state: _State) -> Array:
         scale, held = state.roles.scale, 0 if state.roles.held is None else state.roles.held
-        return form.project(jnp.where(scale < 0, state.basic / -scale, held))
+        return form.project(jnp.where(scale < 0, state.basic / -scale, held)[: len(form.q)])
 
 
 def _range_of_f(z: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
