@@ -27,16 +27,17 @@ def seconds(work):
     return time.perf_counter() - began, result
 
 
-def race(contenders, repeats=7):
+def race(contenders, repeats=7, streak=1):
     """The median time and the result of each function, after one call to compile or warm it.
 
-    The contenders take turns, so that a drift in the machine's speed reaches all alike.
+    The contenders take turns, so that a drift in the machine's speed reaches all alike. A turn
+    is `streak` calls: threads spin on after a peer returns, and slow a short call that follows it.
     """
     results = {name: seconds(work)[1] for name, work in contenders.items()}
     times = {name: [] for name in contenders}
     for _ in range(repeats):
         for name, work in contenders.items():
-            times[name].append(seconds(work)[0])
+            times[name] += [seconds(work)[0] for _ in range(streak)]
     return {name: statistics.median(each) for name, each in times.items()}, results
 
 

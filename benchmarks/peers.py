@@ -78,7 +78,7 @@ _SICONOS = """
 import statistics, sys, time, numpy as np, siconos.numerics as sn
 data, method, times = np.load(sys.argv[1]), getattr(sn, "SICONOS_LCP_" + sys.argv[2]), []
 problem = sn.LCP(data["M"], data["q"])
-for _ in range(5):
+for _ in range(9):
     options, (z, w) = sn.SolverOptions(method), np.zeros((2, len(data["q"])))
     options.dparam[sn.SICONOS_DPARAM_TOL] = 1e-10
     began = time.perf_counter()

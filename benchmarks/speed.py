@@ -60,7 +60,7 @@ def dense(options):
             }
             if lemke:
                 contenders["peer"] = lambda M=M, q=q: (lemke(M, q),)
-            times, results = race(contenders, 5)
+            times, results = race(contenders, 5, streak=3)
             each = [
                 times[k] / len(q) * 1e6 if k in times else "-" for k in ("peer", "sweep", "vmap")
             ]
@@ -137,7 +137,9 @@ def cournot(_):
         "jaxcp, sweep": partial(jaxcp.sweep, game, z0=start, output=lambda solution: solution.z),
         "Optimistix": peers.optimistix_newton(f, start),
     }
-    times, results = race({k: partial(run, costs) for k, run in solvers.items() if run}, 5)
+    times, results = race(
+        {k: partial(run, costs) for k, run in solvers.items() if run}, 7, streak=3
+    )
     print_header("solver", "time", "times as fast as Optimistix", "failed")
     for name, z in results.items():
         errors = jnp.abs(jnp.minimum(z, jax.vmap(f)(z, costs))).max(axis=1)
@@ -156,7 +158,7 @@ def large(_):
             contenders["QuantEcon"] = partial(lemke, M[None], q[None])
         if daqp and family is families.symmetric:
             contenders["DAQP"] = partial(daqp, M, q)
-        times, results = race(contenders, 3)
+        times, results = race(contenders, 1, streak=9)
         for method in "PGS", "NEWTON_MIN_FBLSA":
             if timed := peers.siconos_timed(M, q, method):
                 times[f"Siconos {method}"], results[f"Siconos {method}"] = timed
@@ -201,7 +203,7 @@ def variants(_):
         contenders = {"jaxcp": partial(run, *map(jnp.asarray, arguments))}
         if lemke:
             contenders["peer"] = partial(lemke, M, q)
-        times, results = race(contenders, 3)
+        times, results = race(contenders, 3, streak=3)
         each = [times[k] / len(q) * 1e6 if k in times else "-" for k in ("peer", "jaxcp")]
         failed = [
             failures(M, q, results[k], accuracy) if k in times else "-" for k in ("peer", "jaxcp")

@@ -100,8 +100,9 @@ def _factor(block: Array, right: Array, transpose: bool) -> tuple[Array, Array]:
 
 def _eliminate(matrix: Array, chosen: Array, right: Array) -> tuple[Array, Array]:
     """Gauss-Jordan elimination with row pivoting, over the chosen columns only."""
-    n, block = len(matrix), masked(matrix, chosen)
-    sums, block, chosen = vectorisable(jnp.abs(block).sum(axis=0), block, chosen)
+    n = len(matrix)
+    flags, block = vectorisable(chosen.astype(matrix.dtype), masked(matrix, chosen))
+    chosen, sums = flags > 0, jnp.abs(block).sum(axis=0)
     positions = jnp.arange(len(block), dtype=jnp.int32)
 
     def column_after(k: Array) -> Array:

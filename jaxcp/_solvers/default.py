@@ -12,8 +12,8 @@ from jaxcp._solvers.pivoting import PrincipalPivoting
 from jaxcp._solvers.projected_newton import ProjectedNewton
 from jaxcp._solvers.proximal import ProximalNewton
 
-_LARGEST_TO_PIVOT = 64
-_LARGEST_FOR_LEMKE_FIRST = 300
+_LARGEST_TO_PIVOT_FIRST = 64
+_LARGEST_TO_PIVOT_EARLY = 300
 
 
 def affine_stages(form: AffineBox, warm: bool) -> tuple[Solver, ...]:
@@ -21,12 +21,10 @@ def affine_stages(form: AffineBox, warm: bool) -> tuple[Solver, ...]:
     # Each restart factors a matrix, so large problems can afford only a few.
     lemke = Lemke(restarts=min(200, max(2, 2 * 10**9 // (n + 1) ** 3)))
     stages: list[Solver] = []
-    if warm or n > _LARGEST_TO_PIVOT:
+    if warm or n > _LARGEST_TO_PIVOT_FIRST:
         stages.append(BlockPivoting())
-    if n <= _LARGEST_TO_PIVOT:
-        stages.append(PrincipalPivoting())
-    if n <= _LARGEST_FOR_LEMKE_FIRST:
-        stages.append(Briefly(lemke, steps=4 * n + 100))
+    if n <= _LARGEST_TO_PIVOT_EARLY:
+        stages += PrincipalPivoting(), Briefly(lemke, steps=4 * n + 100)
     return *stages, InteriorPoint(), ActiveSet(), lemke
 
 
