@@ -80,7 +80,7 @@ def solve_with(
         if axis is not None:
             return jax.vmap(solve_batch, axis.in_axes)(axis.problem, axis.z0)
         form, guess = problem._reduce(z0, solver)
-        plan = Plan(_stages(problem, form, solver, z0 is not None), max_steps, bool(history))
+        plan = Plan(_stages(problem, form, solver, z0), max_steps, bool(history))
         attempt = run(plan, Task(form, guess, tolerance), smoothing)
         report = problem._report(attempt, z0)
         return Solution(
@@ -107,16 +107,24 @@ def _nonnegative_scalar(name: str, value: Any) -> Array:
     return jnp.asarray(array, float)
 
 
-def _stages(problem: Problem, form: Form, solver: Solver | None, warm: bool) -> tuple[Solver, ...]:
+def _stages(problem: Problem, form: Form, solver: Solver | None, z0: Any) -> tuple[Solver, ...]:
     if solver is None:
-        return form.default_stages(warm)
+        return form.default_stages(z0 is not None)
     if isinstance(form, solver._accepts):
         return (solver,)
-    able = sorted({kind.__name__ for kind in _named(Solver) if isinstance(form, kind._accepts)})
+    able = sorted({kind.__name__ for kind in _named(Solver) if _takes(kind(), problem, z0)})
     raise TypeError(
         f"{type(solver).__name__} cannot solve this {type(problem).__name__}. Use "
         + ", ".join([*able, "or the default (solver=None)" if able else "the default"])
     )
+
+
+def _takes(solver: Solver, problem: Problem, z0: Any) -> bool:
+    """A problem may reduce to another form for each solver."""
+    try:
+        return isinstance(jax.eval_shape(lambda: problem._reduce(z0, solver)[0]), solver._accepts)
+    except (TypeError, ValueError):
+        return False
 
 
 def _named(base: Any) -> Iterator[type[Solver]]:

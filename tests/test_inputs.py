@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 
-from jaxcp import LCP, MCP, Lemke, SolveError, Status, solve
+from jaxcp import LCP, MCP, Lemke, MaxMinIteration, SolveError, Status, solve
 
 M, q, z = np.array([[2, 1], [1, 3]]), np.array([-4, 1]), [2, 0]
 
@@ -66,6 +66,7 @@ def test_an_empty_batch_and_an_empty_problem():
         (lambda: solve(MCP(jnp.exp)), ValueError, "z0"),
         (lambda: solve(MCP(lambda z: z[:1]), z0=np.ones(2)), ValueError, "result of f"),
         (lambda: solve(MCP(jnp.exp), Lemke(), z0=np.ones(2)), TypeError, "SemismoothNewton"),
+        (lambda: solve(LCP(M, q), MaxMinIteration()), TypeError, "BoxIteration.*Lemke"),
     ],
 )
 def test_wrong_shapes_and_types_are_named(call, error, text):
