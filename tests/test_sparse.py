@@ -87,6 +87,15 @@ def test_market_on_a_network_with_linear_transport_costs(rng):
     assert natural_residual(solution.z, M @ np.asarray(solution.z) + q) < 1e-10
 
 
+def test_a_small_diagonal_beside_a_skew_part_does_not_slow_the_steps(rng):
+    S = sp.csr_array(rng.standard_normal((600, 600)) * (rng.random((600, 600)) < 4 / 600))
+    M = 0.05 * sp.eye_array(600) + S - S.T
+    q, z = planted(M, rng)
+    solution = jaxcp.solve(jaxcp.LCP(M, q), jaxcp.Extragradient(), max_steps=150)
+    assert solution.success
+    np.testing.assert_allclose(solution.z, z, atol=1e-9)
+
+
 def test_singular_problem_is_solved_if_feasible_and_else_gives_up(rng):
     M = stencil(0) - sp.diags_array(stencil(0).sum(axis=1))
     q = -M @ rng.uniform(1, 2, N)

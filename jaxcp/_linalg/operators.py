@@ -73,15 +73,17 @@ class Operator(Node, abc.ABC):
         return MatrixFree(product, rows)
 
     def scale(self) -> Array:
-        """The size of the diagonal; where that is negligible, what balances the row instead."""
-        diagonal = jnp.abs(self.diagonal())
+        """The size of the diagonal, but at least a quarter of what balances the row.
+
+        A small diagonal, as in a nearly skew matrix, would blow up the rest of its row.
+        """
 
         def balance(_: Array, weights: Array) -> Array:
             sums = self.magnitude(weights)
             return jnp.where(sums > 0, jnp.sqrt(weights / sums), weights)
 
         weights = lax.fori_loop(0, 6, balance, self.ones)
-        return jnp.where(diagonal * weights**2 > 0.01, diagonal, weights**-2)
+        return jnp.maximum(jnp.abs(self.diagonal()), weights**-2 / 4)
 
     def is_symmetric(self, scale: Array) -> Array:
         """Whether the matrix and its transpose agree on a pseudo-random vector."""
