@@ -16,8 +16,9 @@ from jax import Array, lax
 from jaxcp._forms.large import OperatorBox
 from jaxcp._forms.piecewise import Piecewise
 from jaxcp._linalg import enclosures
+from jaxcp._linalg.derived import Mixture
 from jaxcp._linalg.enclosures import norm_above, norm_below, off_diagonal, rounding
-from jaxcp._linalg.operators import Dense, Mixture, Stored
+from jaxcp._linalg.operators import Dense, Stored
 from jaxcp._linalg.sparse import largest_entries
 from jaxcp._problems.base import Problem
 from jaxcp._problems.extended_horizontal import ExtendedHorizontalLCP

@@ -12,9 +12,10 @@ from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box, finite_or_zero
 from jaxcp._forms.estimated import ESTIMATE_TOLERANCE, Estimate, EstimatedForm, Sizes
 from jaxcp._forms.nonlinear import NonlinearBox
+from jaxcp._linalg.derived import Block
 from jaxcp._linalg.krylov import Map
 from jaxcp._linalg.least_norm import solve_submatrix
-from jaxcp._linalg.operators import Block, MatrixFree, Operator
+from jaxcp._linalg.operators import MatrixFree, Operator
 from jaxcp._linalg.systems import Scaled, solve_differentiably
 from jaxcp._pytree import all_finite
 from jaxcp._tolerance import epsilon

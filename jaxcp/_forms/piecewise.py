@@ -15,8 +15,9 @@ from jaxcp._forms.base import Change, largest
 from jaxcp._forms.box import finite_or_zero
 from jaxcp._forms.estimated import ESTIMATE_TOLERANCE, Estimate, EstimatedForm, Sizes
 from jaxcp._forms.large import OperatorBox
+from jaxcp._linalg.derived import Block, Mixture
 from jaxcp._linalg.least_norm import solve_submatrix
-from jaxcp._linalg.operators import Block, Mixture, Stored
+from jaxcp._linalg.operators import Stored
 from jaxcp._linalg.scaling import power_of_two
 from jaxcp._linalg.systems import Scaled, solve_differentiably
 from jaxcp._pytree import all_finite

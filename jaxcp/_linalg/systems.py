@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from jaxcp._linalg import krylov
 from jaxcp._linalg.dense import factor
+from jaxcp._linalg.derived import Transposed
 from jaxcp._linalg.krylov import Map, Result, System, norm
-from jaxcp._linalg.operators import Operator, Transposed
+from jaxcp._linalg.operators import Operator
 from jaxcp._linalg.scaling import power_of_two
 from jaxcp._stack import Stack, map_instances, on_stacks
 

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxcp._forms.base import Check, largest
 from jaxcp._forms.estimated import Estimate
 from jaxcp._forms.piecewise import Piecewise, example_box
+from jaxcp._linalg.derived import Mixture
 from jaxcp._linalg.krylov import budget, norm
-from jaxcp._linalg.operators import Mixture
 from jaxcp._linalg.scaling import power_of_two
 from jaxcp._linalg.systems import Scaled
 from jaxcp._solvers.base import IterativeSolver, Solver, halt_if
