@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "american_option.py"))
 
@@ -22,6 +23,7 @@ def binomial_put(strike, volatility, steps):
     return values[0]
 
 
+@pytest.mark.slow
 def test_price_and_vega_over_strikes():
     strikes, volatility, bump = np.array([90.0, 100.0, 115.0]), EXAMPLE["VOLATILITY"], 0.005
     result = EXAMPLE["greeks"](strikes)

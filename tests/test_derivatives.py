@@ -80,6 +80,7 @@ def test_failed_instances_add_nothing_to_a_shared_gradient():
     np.testing.assert_allclose(by_q, [[-0.5, 1, 1], [0, 0, 0], [0, 0, 0]])
 
 
+@pytest.mark.slow
 def test_an_infinite_slope_at_a_bound_or_a_failure_leaves_the_gradient_finite():
     def total(weight, shifts):
         def one(shift):

@@ -34,10 +34,12 @@ def run_together(script, argument_lists, logs):
     assert not any(codes), (logs / "log").read_text()
 
 
+@pytest.mark.slow
 def test_four_host_devices(tmp_path):
     run_together("devices.py", [[]], tmp_path)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -98,6 +98,7 @@ def assert_enclose(bounds, errors, norm):
 
 
 @pytest.mark.parametrize(("n", "norm"), [(3, 2), (12, INF)])
+@pytest.mark.slow
 def test_no_true_error_is_excluded_for_pieces(n, norm, dtype, rng):
     instances, errors = [], []
     for _ in range(400):
@@ -134,6 +135,7 @@ def test_sparse_lcp_on_a_grid():
     assert 0 < lower <= 0.001 * np.abs(exact).max() <= upper < INF
 
 
+@pytest.mark.slow
 def test_scattered_patterns_give_the_bound_of_their_dense_copies(rng):
     n = 420
     M, H = (sp.random_array((n, n), density=0.005, rng=rng) + 9 * sp.eye_array(n) for _ in "MH")

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from rectangular import (
     extended,
     extended_violation,
@@ -27,6 +28,7 @@ def emptied(data):
     return M, p, N, q, A, a, B, b
 
 
+@pytest.mark.slow
 def test_side_constraints_hold_in_any_units(rng, dtype):
     M, p, N, q, A, a, B, b = data = instances(rng, dtype)
     unknowns = (10 ** rng.uniform(-4, 4, (COUNT, 1, 5))).astype(dtype)
@@ -40,6 +42,7 @@ def test_side_constraints_hold_in_any_units(rng, dtype):
         assert worst(extended_violation, data, solution.z * unit) < limit(dtype)
 
 
+@pytest.mark.slow
 def test_the_default_solves_problems_that_are_not_monotone(rng):
     data = instances(rng, monotone=False)
     solution = solve_each(jaxcp.ExtendedLCP, data)
@@ -92,6 +95,7 @@ def variational_instances(rng, dtype=float):
     return stacked(data, dtype), np.array(answers)
 
 
+@pytest.mark.slow
 def test_a_variational_inequality_has_the_same_answer_in_any_units(rng, dtype):
     (M, q, A, a, B, b), answers = variational_instances(rng, dtype)
     for force, length in (1, 1), (1e-8, 1), (1e8, 1e-5):
@@ -129,6 +133,7 @@ def test_halfspace_projection_converges_linearly(rng):
         assert np.corrcoef(steps, np.log(residuals))[0, 1] < -0.95  # a falling straight line
 
 
+@pytest.mark.slow
 def test_halfspace_projection_reaches_the_tolerance_in_single_precision(rng):
     data, answers = variational_instances(rng, np.float32)
     solution = solve_each(jaxcp.AffineVI, data, jaxcp.HalfspaceProjection())

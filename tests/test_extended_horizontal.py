@@ -29,6 +29,7 @@ def random_data(rng):
     return solved_by(y, M, H, list(rng.uniform(0.5, 2, (PIECES - 1, N)))), y
 
 
+@pytest.mark.slow
 def test_default_solves_a_batch_with_the_w_property(dtype, rng):
     instances, ys = zip(*(random_data(rng) for _ in range(100)), strict=True)
     M, H, q, d = (np.array(each, dtype) for each in zip(*instances, strict=True))

@@ -123,6 +123,7 @@ def independent_copies(rng, n):
     "family",
     [bimatrix_game, redundant_contacts, friction, overdetermined_program, independent_copies],
 )
+@pytest.mark.slow
 def test_the_default_solves_each_family(family, n, rng):
     for _ in range(8):
         M, q = family(rng, n)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from oracles import all_solutions, monotone_matrices
 from rectangular import (
     assert_quadratic,
@@ -30,6 +31,7 @@ def test_the_plain_problem_is_an_lcp(rng):
     assert solution.z.free.shape == (0,)
 
 
+@pytest.mark.slow
 def test_degenerate_problems_are_solved_from_far_starts(rng, dtype):
     for m in None, 8:  # monotone, and not
         data, answers = instances(rng, dtype, m)

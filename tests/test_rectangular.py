@@ -49,6 +49,7 @@ def test_the_derivative_in_all_the_data_matches_differences(rng, model, make):
     np.testing.assert_allclose(moved, central_difference(z, data, direction), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cone_problem_in_reverse_mode_and_to_second_order(rng):
     data, z = cone(rng, 4, 4, 3, 1), flat_z(ConeLCP)
     direction = tuple(rng.standard_normal(array.shape) for array in data)
@@ -93,6 +94,7 @@ def test_a_side_constraint_that_is_tight_by_chance_does_not_bend_the_derivative(
     np.testing.assert_allclose(jax.jvp(z, (-2.0,), (1.0,)), (1, -0.5), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_smoothed_derivatives_are_those_of_the_equal_lcp(rng):
     M, q, push = monotone_matrices(rng, 3), np.array([1.0, -1, 2]), rng.standard_normal(3)
 

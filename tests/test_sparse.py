@@ -75,6 +75,7 @@ def test_monotone_problems(M, rng):
     np.testing.assert_allclose(solution.z, z, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_market_on_a_network_with_linear_transport_costs(rng):
     towns, roads = 400, 1200
     origin = rng.integers(0, towns, roads)
@@ -87,6 +88,7 @@ def test_market_on_a_network_with_linear_transport_costs(rng):
     assert natural_residual(solution.z, M @ np.asarray(solution.z) + q) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_small_diagonal_beside_a_skew_part_does_not_slow_the_steps(rng):
     S = sp.csr_array(rng.standard_normal((600, 600)) * (rng.random((600, 600)) < 4 / 600))
     M = 0.05 * sp.eye_array(600) + S - S.T
@@ -96,6 +98,7 @@ def test_a_small_diagonal_beside_a_skew_part_does_not_slow_the_steps(rng):
     np.testing.assert_allclose(solution.z, z, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_singular_problem_is_solved_if_feasible_and_else_gives_up(rng):
     M = stencil(0) - sp.diags_array(stencil(0).sum(axis=1))
     q = -M @ rng.uniform(1, 2, N)
@@ -120,6 +123,7 @@ def test_bad_values_set_the_status():
         assert jaxcp.solve(problem).status == Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_fine_grid_is_accurate_although_a_wrong_point_has_a_tiny_residual():
     n = 100_000
     x = np.arange(1, n + 1) / (n + 1)
@@ -135,6 +139,7 @@ def test_fine_grid_is_accurate_although_a_wrong_point_has_a_tiny_residual():
     np.testing.assert_allclose(solution.z, exact, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_band_with_corners_and_a_solution_far_from_the_start():
     n = 3000
     ring = tridiagonal(n, -1, 2, -1).tolil()
@@ -190,6 +195,7 @@ def test_batch_of_values_with_a_failed_instance_and_second_derivatives(rng):
     assert slope[1] == forward[1] == 0
 
 
+@pytest.mark.slow
 def test_function_with_closed_over_values():
     M, q, lower, upper = two_obstacles(K)
 
@@ -213,6 +219,7 @@ def test_function_with_closed_over_values():
     assert "not linear" in affine.explain()
 
 
+@pytest.mark.slow
 def test_bratu_with_a_preconditioner():
     waves = np.arange(1, K + 1) * np.pi / (K + 1)
     sines = np.sin(np.outer(waves, np.arange(1, K + 1))) * np.sqrt(2 / (K + 1))
@@ -238,6 +245,7 @@ def test_bratu_with_a_preconditioner():
     np.testing.assert_allclose(slope, -by_q @ np.exp(z), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_large_nonlinear_problem_whose_full_steps_diverge(dtype):
     target = np.linspace(0.5, 30, N, dtype=dtype)
 
@@ -264,6 +272,7 @@ def test_named_methods(solver):
     np.testing.assert_allclose(solution.z, active_set_solution(*data), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_dense_methods_serve_small_problems_only(rng):
     M = tridiagonal(100, -1, 3, -0.5)
     q, z = planted(M, rng)

@@ -34,6 +34,7 @@ def test_a_common_solution_is_found():
     np.testing.assert_allclose(jaxcp.solve(problem.scenarios()).z, [[0, 1, 1]] * 2, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_planted_solutions_are_found_in_any_units(rng, dtype):
     (M, q, weights), x = instances(rng, dtype)
     for unit in 1, 1e-6, 1e3:
@@ -43,6 +44,7 @@ def test_planted_solutions_are_found_in_any_units(rng, dtype):
 
 
 @pytest.mark.parametrize("n", [2, 10, 100, 400])
+@pytest.mark.slow
 def test_the_stochastic_murty_problem_gets_its_compromise(n):
     M, q = murty(n)
     problem = StochasticLCP(M, q)
@@ -55,6 +57,7 @@ def test_the_stochastic_murty_problem_gets_its_compromise(n):
 
 
 @single_precision
+@pytest.mark.slow
 def test_one_unknown_and_no_solution(dtype):
     problem = StochasticLCP([[0]], [[1], [-1]])
     compromise = jaxcp.solve(problem, FEASIBLE)
@@ -101,6 +104,7 @@ def test_the_expected_residual_is_minimised(rng):
         assert_local_minimum(lambda x, one=one: expected_residual(x, *one, smooth=True), z, 1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_follow_stationarity_to_second_order(rng):
     M, q, _ = planted(rng, 3, 2)
     data = M, q + rng.standard_normal(q.shape) - 1, np.array([0.3, 0.7])
