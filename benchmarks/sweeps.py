@@ -18,7 +18,7 @@ import jaxcp
 
 jax.config.update("jax_enable_x64", True)
 
-BATCH_BYTES = 100 * 2**20
+BATCH_BYTES = 500 * 2**20
 ORDER = 16
 RNG = np.random.default_rng(0)
 A, B = RNG.standard_normal((2, ORDER, ORDER))
@@ -58,7 +58,7 @@ def compare(n):
             "numpy": lambda: jaxcp.sweep(jaxcp.LCP, Ms, qs),
             "ceiling": on_every_core,
         },
-        repeats=11,
+        repeats=9,
     )
     for solution in solutions.values():
         assert solution.success.all()

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 SMALL = 32
 """Up to this order, a call to LAPACK costs more than the elimination it performs."""
+_LARGEST_TO_COPY = 400
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
@@ -16,7 +17,7 @@ def matvec(matrix: Array, vector: Array) -> Array:
 
 def magnitude_matvec(matrix: Array, vector: Array) -> Array:
     """`|matrix| @ vector`."""
-    if len(vector) <= SMALL:
+    if len(vector) <= SMALL or len(vector) > _LARGEST_TO_COPY:
         return (jnp.abs(matrix) * vector[None, :]).sum(axis=1)
     # XLA would hand that sum to a thread pool, which costs more than the copy made here.
     return matvec(jnp.abs(matrix), vector)

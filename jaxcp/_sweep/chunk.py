@@ -74,14 +74,17 @@ class ChunkSolver:
         self, first: int, stop: int, start: list[np.ndarray]
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Where the path goes on from, and the failure flags followed by the results."""
-        rows = self._params.read(first, stop, self._rows)
+        # Without a loop, padding is solved too. Earlier rows are padding that needs no copy.
+        lead = min(first, self._rows - (stop - first)) if self.turn is None else 0
+        rows = self._params.read(first - lead, stop, self._rows)
         length = self._params.shape[-1]
         # Each line of a grid along its last axis is a path of its own.
         restarts = (first + np.arange(self._rows)) % length == 0 if self.is_path else None
         path = (start, self._instance.start, restarts)
         with jax.enable_x64(self._x64):
             start, results = self._compiled(self._shared, path, np.int32(stop - first), rows)
-        return list(map(np.asarray, start)), [np.asarray(x)[: stop - first] for x in results]
+        wanted = slice(lead, lead + stop - first)
+        return list(map(np.asarray, start)), [np.asarray(x)[wanted] for x in results]
 
 
 @functools.lru_cache(maxsize=32)
