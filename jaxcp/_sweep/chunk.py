@@ -21,7 +21,7 @@ from jaxcp._sweep.params import Params
 _AXIS = "instances"
 # The default chunk of one device, in bytes and at most in instances. On a CPU it is large enough to
 # hide the cost of a call from Python, and small enough to share the work evenly among the cores.
-_CPU_CHUNK = 12 * 2**20, 2**14
+_CPU_CHUNK = 24 * 2**20, 2**14
 _ELASTIC_CHUNK = 12 * 2**20, 2**11  # every short chunk is padded to this
 _ACCELERATOR_CHUNK = 256 * 2**20, 2**17
 
