@@ -1,6 +1,6 @@
 """Time the default solver beside its peers on the same data, and check every answer.
 
-python benchmarks/speed.py [dense gradient cournot large latency variants] [--plot FILE]
+python benchmarks/speed.py [dense fallbacks gradient cournot large latency variants] [--plot FILE]
 """
 
 import argparse
@@ -42,21 +42,16 @@ def ratio(times, peer, ours):
 
 
 def dense(options):
-    """Microseconds a problem; `first` is the default's first stage with no fallback behind it."""
-    print_header(
-        "family", "n", "QuantEcon", "sweep", "vmap", "x sweep", "x vmap", "vmap/first", "failed"
-    )
+    """Microseconds a problem, and how many times as fast as QuantEcon each route is."""
+    print_header("family", "n", "QuantEcon", "sweep", "vmap", "x sweep", "x vmap", "failed")
     lemke, batched, rows = peers.quantecon_batch(), jax.jit(jax.vmap(with_status)), []
     for n in SIZES:
-        solver = jaxcp.PrincipalPivoting() if n <= 64 else jaxcp.BlockPivoting()
-        first = jax.jit(jax.vmap(partial(with_status, solver=solver)))
         for family in FAMILIES:
             M, q = family(np.random.default_rng(n), batch_size(n), n)
             held = jnp.asarray(M), jnp.asarray(q)
             contenders = {
                 "sweep": partial(jaxcp.sweep, jaxcp.LCP, *held, output=answer),
                 "vmap": partial(batched, *held),
-                "first": partial(first, *held),
             }
             if lemke:
                 contenders["peer"] = lambda M=M, q=q: (lemke(M, q),)
@@ -66,11 +61,11 @@ def dense(options):
             ]
             gains = ratio(times, "peer", "sweep"), ratio(times, "peer", "vmap")
             failed = sum(failures(M, q, result[0]) for result in results.values())
-            print_row(family.__name__, n, *each, *gains, ratio(times, "vmap", "first"), failed)
+            print_row(family.__name__, n, *each, *gains, failed)
             rows.append((family.__name__, n, *gains))
     if lemke:
         means = [statistics.geometric_mean(row[k] for row in rows) for k in (2, 3)]
-        print_row("geometric mean", "", "", "", "", *means, "", "")
+        print_row("geometric mean", "", "", "", "", *means, "")
         if options.plot:
             plot_gains(rows, options.plot)
 
@@ -90,6 +85,18 @@ def plot_gains(rows, path):
     axes.set(xlabel="unknowns n", ylabel="times as fast as QuantEcon's Lemke", ylim=(0, None))
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     figure.savefig(path, dpi=110)
+
+
+def fallbacks(_):
+    """Microseconds a problem for the default, and for its first stage with nothing behind it."""
+    print_header("n", "default", "first stage", "ratio", "failed")
+    for n in SIZES:
+        M, q = map(jnp.asarray, families.symmetric(np.random.default_rng(n), batch_size(n) // 2, n))
+        solvers = None, jaxcp.PrincipalPivoting() if n <= 64 else jaxcp.BlockPivoting()
+        runs = [jax.jit(jax.vmap(partial(with_status, solver=solver))) for solver in solvers]
+        times, results = race({k: partial(run, M, q) for k, run in enumerate(runs)}, 41)
+        each = [time / len(q) * 1e6 for time in times.values()]
+        print_row(n, *each, ratio(times, 0, 1), sum(failures(M, q, z) for z, _ in results.values()))
 
 
 def gradient(_):
@@ -228,7 +235,8 @@ def variants(_):
 
 
 def main():
-    parts = {part.__name__: part for part in (dense, gradient, cournot, large, latency, variants)}
+    functions = dense, fallbacks, gradient, cournot, large, latency, variants
+    parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help="all by default")
     parser.add_argument("--plot", help="where to save the plot of the dense batches")
