@@ -28,9 +28,8 @@ def z_of(M, q, solver=None, z0=None):
     return jaxcp.solve(jaxcp.LCP(M, q), solver, z0=z0).z
 
 
-def with_status(M, q, solver=None, z0=None):
-    solution = jaxcp.solve(jaxcp.LCP(M, q), solver, z0=z0)
-    return solution.z, solution.status
+def with_status(M, q):
+    return answer(jaxcp.solve(jaxcp.LCP(M, q)))
 
 
 def answer(solution):
@@ -93,10 +92,11 @@ def fallbacks(_):
     for n in SIZES:
         M, q = map(jnp.asarray, families.symmetric(np.random.default_rng(n), batch_size(n) // 2, n))
         solvers = None, jaxcp.PrincipalPivoting() if n <= 64 else jaxcp.BlockPivoting()
-        runs = [jax.jit(jax.vmap(partial(with_status, solver=solver))) for solver in solvers]
-        times, results = race({k: partial(run, M, q) for k, run in enumerate(runs)}, 41)
+        # Both return the whole Solution, or XLA would drop from one what the other computes.
+        runs = [jax.jit(partial(jaxcp.solve, solver=solver)) for solver in solvers]
+        times, results = race({k: partial(run, jaxcp.LCP(M, q)) for k, run in enumerate(runs)}, 41)
         each = [time / len(q) * 1e6 for time in times.values()]
-        print_row(n, *each, ratio(times, 0, 1), sum(failures(M, q, z) for z, _ in results.values()))
+        print_row(n, *each, ratio(times, 0, 1), sum(failures(M, q, x.z) for x in results.values()))
 
 
 def gradient(_):

@@ -22,7 +22,7 @@ LONGEST_REDUCTION = 2048
 """The most entries that a reduction in a kernel may read."""
 
 _ENABLED = os.environ.get("JAXCP_NATIVE_KERNELS") != "0"
-_TAKES_SCATTERS = _ENABLED and jaxlib.version.__version_info__ >= (0, 12, 1)
+_IS_NEW_XLA = jaxlib.version.__version_info__ >= (0, 12, 1)
 _VECTOR_BYTES = 32
 _UNROLLED_LENGTHS = range(4, 44)
 
@@ -43,6 +43,8 @@ def native(function: Callable[..., Result]) -> Callable[..., Result]:
     def marked(*arguments: Any) -> Result:
         if not _ENABLED or any(leaf.size == 0 for leaf in jax.tree.leaves(arguments)):
             return function(*arguments)
+        if not _IS_NEW_XLA:  # a constant would be moved inside, which leaves its argument unused
+            arguments = lax.optimization_barrier(arguments)
         results = kernel(*arguments)
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(results)[0]
@@ -70,7 +72,7 @@ def vectorisable(vector: Array, *others: Any) -> tuple[Any, ...]:
     speed. XLA turns unrolling off in a kernel that holds a scatter, so the vector is padded by one.
     """
     n = len(vector)
-    if not (_TAKES_SCATTERS and n in _UNROLLED_LENGTHS):
+    if not (_ENABLED and _IS_NEW_XLA and n in _UNROLLED_LENGTHS):
         return vector, *others
     extra = -n % min(_VECTOR_BYTES // vector.dtype.itemsize, 2 ** (n - 1).bit_length())
     places = jnp.zeros(n + extra, vector.dtype).at[jnp.arange(n, dtype=jnp.int32)]

@@ -91,7 +91,6 @@ def test_an_explicit_tolerance_is_absolute(rng):
 
 
 @pytest.mark.parametrize("n", [32, 33, 130])
-@pytest.mark.slow
 def test_each_kernel_size(n, dtype, rng):
     """The kernels change at orders 32 and 64, and blocks come in several sizes."""
     M = monotone_matrices(rng, 6, n).astype(dtype)
