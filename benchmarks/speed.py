@@ -24,8 +24,8 @@ SIZES = 4, 8, 16, 32, 64, 128, 256
 FAMILIES = families.symmetric, families.nonsymmetric
 
 
-def z_of(M, q, solver=None, z0=None):
-    return jaxcp.solve(jaxcp.LCP(M, q), solver, z0=z0).z
+def z_of(M, q, z0=None):
+    return jaxcp.solve(jaxcp.LCP(M, q), z0=z0).z
 
 
 def with_status(M, q):
@@ -204,7 +204,6 @@ def variants(_):
     )
     lemke, batched = peers.quantecon_batch(), jax.jit(jax.vmap(z_of))
     shared = jax.jit(jax.vmap(z_of, (None, 0)))
-    warm = jax.jit(jax.vmap(lambda M, q, z0: z_of(M, q, z0=z0)))
 
     def compare(name, M, q, run, *arguments, accuracy=families.ACCURACY):
         contenders = {"jaxcp": partial(run, *map(jnp.asarray, arguments))}
@@ -224,8 +223,8 @@ def variants(_):
         compare("float32, to 1e-3", M, q, batched, *single, accuracy=1e-3)
         compare("shared M", M[:1], q, shared, M[0], q)
         z0, nearby = batched(M, q), q + 0.01 * rng.standard_normal(q.shape)
-        compare("start at the answer", M, q, warm, M, q, z0)
-        compare("start from q moved by 1%", M, nearby, warm, M, nearby, z0)
+        compare("start at the answer", M, q, batched, M, q, z0)
+        compare("start from q moved by 1%", M, nearby, batched, M, nearby, z0)
         for name, family in (
             ("condition 1e6", families.ill_conditioned),
             ("friction", families.friction),

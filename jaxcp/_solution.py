@@ -82,7 +82,8 @@ class Solution(Node):
             )
         status, advice = np.asarray(self.status), _ADVICE | dict(self._advice)
         if status.ndim == 0:
-            effort = f"residual {np.asarray(self.residual):.1e} after {int(self.steps)} steps"
+            steps = f"{int(self.steps)} step{'' if self.steps == 1 else 's'}"
+            effort = f"residual {np.asarray(self.residual):.1e} after {steps}"
             return f"{Status(int(status)).name} ({effort}): {advice[int(status)]}"
         lines = [f"{np.sum(status == Status.SOLVED)} of {status.size} instances SOLVED."]
         for failure in Status:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 SMALL = 32
 """Up to this order, a call to LAPACK costs more than the elimination it performs."""
-_LARGEST_TO_COPY = 400
+_LARGEST_TO_COPY = 400  # a larger copy lands on fresh pages, whose faults cost more than threads
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
