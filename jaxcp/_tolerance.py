@@ -37,6 +37,14 @@ def within_tolerance(
     return small & trusted & jnp.isfinite(terms)
 
 
+def ceiling(values: Array, terms: Array) -> Array:
+    """The most that a nonlinear f may be off, given the size of its values elsewhere.
+
+    Beside a pole or a cusp the terms of its linearisation are huge, and excuse only rounding.
+    """
+    return data_tolerance(terms.dtype) * values + 16 * epsilon(terms.dtype) * terms
+
+
 def rounding_allowance(constant: Array, reach: Array) -> Array:
     """The noise that rounding in the unknowns leaves in each row.
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 from oracles import natural_residual
 
-from jaxcp import MCP, ProjectedNewton, SemismoothNewton, Status, solve
+from jaxcp import MCP, NewtonKrylov, ProjectedNewton, SemismoothNewton, Status, solve
 
 
 def test_unknowns_and_bounds_may_be_pytrees():
@@ -53,14 +53,72 @@ def test_the_default_leaves_a_local_minimum():
     np.testing.assert_allclose(solve(problem, z0=0.0).z, 1 + 1.01**0.5)
 
 
-def test_problems_without_a_solution_never_succeed(dtype):
-    def f(z, kind):
-        values = [-jnp.exp(-z), -1 / (1 + z), -1 - z * z, -1e-20 + 0 * z, jnp.nan * z]
-        return jnp.stack(values)[kind]
+# Each list holds scalar functions, and one compilation serves them all.
+WITHOUT_A_SOLUTION = [
+    lambda z: -1 / (1 + z),
+    lambda z: -1 - z * z,
+    lambda z: -1e-20 + 0 * z,
+    lambda z: jnp.nan * z,
+    lambda z: 1e-6 * (jnp.cbrt(z - 2) + jnp.sign(jnp.sign(z - 2) + 0.5) / 10),
+    # These round to exactly zero further out.
+    lambda z: -jnp.exp(-z),
+    lambda z: -jnp.exp(-z * z),
+    lambda z: jnp.tanh(z) - 1,
+    lambda z: jax.nn.sigmoid(z) - 1,
+    lambda z: jnp.log(z) - jnp.log(1 + z),
+]
+ZERO_FROM_10_ON = [
+    lambda z: jnp.minimum(z - 10, 0),
+    lambda z: jnp.minimum(z * z - 100, 0),
+    lambda z: jnp.minimum(1 - 10 / z, 0),
+]
+ZERO_AT_10 = [
+    lambda z: jnp.exp(z) - np.e**10,
+    lambda z: np.e**-40 - jnp.exp(-4 * z),
+    lambda z: jnp.tanh(z / 5) - float(np.tanh(2)),
+]
+SCALARS = [*WITHOUT_A_SOLUTION, *ZERO_FROM_10_ON, *ZERO_AT_10]
 
-    solution = jax.vmap(lambda kind: solve(MCP(f, args=(kind,)), z0=dtype(1)))(jnp.arange(5))
+
+def solve_scalars(functions, starts, dtype, solver=None):
+    def one(kind, start):
+        problem = MCP(lambda z, kind: jax.lax.switch(kind, SCALARS, z), args=(kind,))
+        return solve(problem, solver, z0=start)
+
+    cases = [(SCALARS.index(f), start) for f in functions for start in starts]
+    solutions = [one(np.int32(kind), dtype(start)) for kind, start in cases]
+    return jax.tree.map(lambda *each: np.array(each), *solutions)
+
+
+def test_problems_without_a_solution_never_succeed(dtype):
+    solution = solve_scalars(WITHOUT_A_SOLUTION, [0, 1], dtype)
     assert not solution.success.any()
     assert np.isfinite(solution.z).all()
+
+
+@pytest.mark.slow
+def test_nor_do_they_for_the_methods_of_large_problems(dtype):
+    assert not solve_scalars(WITHOUT_A_SOLUTION, [1], dtype, NewtonKrylov()).success.any()
+
+
+def test_any_point_of_a_true_plateau_is_a_solution(dtype):
+    solution = solve_scalars(ZERO_FROM_10_ON, [0.5, 9, 500], dtype)
+    assert solution.success.all()
+    assert (solution.z >= 10 - 1e-3).all()
+
+
+def test_a_start_where_f_overflows_or_is_flat_only_costs_time(dtype):
+    solution = solve_scalars(ZERO_AT_10, [1, 1e4], dtype)
+    assert solution.success.all()
+    np.testing.assert_allclose(solution.z, 10, rtol=1e-4)
+
+
+def test_a_price_that_rises_without_end_clears_no_market(dtype):
+    def market(z):
+        output, price = z
+        return jnp.stack([1 + output, output - (1 - jnp.tanh(price))])
+
+    assert not solve(MCP(market), z0=np.ones(2, dtype)).success
 
 
 def test_a_steep_slope_beside_a_pole_excuses_no_violation():

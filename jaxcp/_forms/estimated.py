@@ -24,6 +24,7 @@ class Sizes(NamedTuple):
     allowance: Array
     data: Array
     unknowns: Array
+    ceiling: Array | float = jnp.inf
 
     @classmethod
     def of(cls, terms: Array, constant: Array, reach: Array, data: Array, point: Array) -> "Sizes":
@@ -35,6 +36,7 @@ class Sizes(NamedTuple):
         dtype = violation.dtype
         allowance = jnp.minimum(self.allowance, data_tolerance(dtype) * self.data)
         small = violation <= relative_tolerance(dtype) * self.terms + allowance
+        small &= violation <= self.ceiling
         # If rounding swamps the data, as at a diverging point, no verdict is possible.
         return small.all() & (epsilon(dtype) * largest(self.terms) <= self.data / 4)
 

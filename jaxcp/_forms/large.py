@@ -11,6 +11,7 @@ from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box, finite_or_zero
 from jaxcp._forms.estimated import ESTIMATE_TOLERANCE, Estimate, EstimatedForm, Sizes
+from jaxcp._forms.fading import has_faded
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._linalg.derived import Block
 from jaxcp._linalg.krylov import Map
@@ -18,7 +19,7 @@ from jaxcp._linalg.least_norm import solve_submatrix
 from jaxcp._linalg.operators import MatrixFree, Operator
 from jaxcp._linalg.systems import Scaled, solve_differentiably
 from jaxcp._pytree import all_finite
-from jaxcp._tolerance import epsilon
+from jaxcp._tolerance import ceiling, epsilon
 
 
 class LargeBox(EstimatedForm, Box):
@@ -154,14 +155,15 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
         moving, held, reach = map(finite_or_zero, self._magnitudes(jacobian, point))
         constant = finite_or_zero(f - jacobian @ jnp.where(free, point, 0))
         start = Box.starting_point(self, self.origin)
-        data = jnp.maximum(largest(self.load(point, f)), jnp.minimum(largest(constant), 1))
-        faint = float(jnp.finfo(point.dtype).tiny) / eps**2
-        faded = free & (reach < faint) & (jnp.abs(point) > 2 * jnp.abs(start) + 10)
+        values = largest(self.load(point, f))
+        data = jnp.maximum(values, jnp.minimum(largest(constant), 1))
+        faded = has_faded(self, start, point, f, moving)
         terms = jnp.where(faded, jnp.inf, moving + jnp.abs(constant))
         sizes = Sizes.of(terms, constant, reach, data, point)
         unit = jnp.maximum(sizes.unknowns, eps**0.5 * jnp.minimum(1, largest(start)))
         noise = 8 * eps * (held + reach * jnp.where(reach > 0, unit / sizes.unknowns, 0))
-        return sizes._replace(allowance=sizes.allowance + noise, unknowns=unit)
+        most = ceiling(values, largest(moving + held))
+        return sizes._replace(allowance=sizes.allowance + noise, unknowns=unit, ceiling=most)
 
     def load(self, point: Array, f: Array) -> Array:
         samples = jnp.stack([Box.starting_point(self, self.origin), self.project(point / 2)])

@@ -8,10 +8,17 @@ from jax import Array, lax
 
 from jaxcp._forms.base import Check, largest
 from jaxcp._forms.box import Box, finite_or_zero
+from jaxcp._forms.fading import has_faded
 from jaxcp._function import Function
 from jaxcp._linalg.dense import matvec
 from jaxcp._pytree import all_finite
-from jaxcp._tolerance import epsilon, relative_tolerance, rounding_allowance, within_tolerance
+from jaxcp._tolerance import (
+    ceiling,
+    epsilon,
+    relative_tolerance,
+    rounding_allowance,
+    within_tolerance,
+)
 
 
 class NonlinearBox(Box):
@@ -79,14 +86,13 @@ class NonlinearBox(Box):
         points = jnp.stack([start, self.project(z / 2), self.project(beside)])
         samples = jnp.abs(finite_or_zero(jax.vmap(self.evaluate)(points)))
         data = jnp.maximum(largest(samples[:2]), jnp.minimum(largest(constant), 1))
-        # Far out, an f that only tends to zero underflows to it, along with its slope.
-        faint = float(jnp.finfo(z.dtype).tiny) / epsilon(z.dtype)
-        faded = free & (coupling < faint) & (jnp.abs(z) > 2 * jnp.abs(start) + 10)
         strict = within_tolerance(violation, terms, data)
         # Cancellation inside f is invisible, so a root near zero needs an absolute margin.
         noise = rounding_allowance(constant, coupling * largest(jnp.where(free, z, 0)))
         noise += 8 * epsilon(z.dtype) * unit * coupling
         noise = jnp.minimum(noise, 30 * relative_tolerance(z.dtype) * samples[1:].max(axis=0))
         lenient = within_tolerance(violation, terms, data, noise)
-        check = Check.of(f, largest(self.natural_residual(z, f)), (lenient & ~faded).all())
+        lenient &= violation <= ceiling(largest(samples), largest(terms))
+        solved = lenient.all() & ~has_faded(self, start, z, f, terms)
+        check = Check.of(f, largest(self.natural_residual(z, f)), solved)
         return check._replace(settled=check.solved & strict.all())

@@ -92,8 +92,10 @@ class ProximalNewton(IterativeSolver):
 
 
 def _scattered(setup: _Setup, seed: Array) -> Array:
-    """A point inside the box, within a few orders of magnitude of the start."""
-    start, (lower, upper) = setup.start, setup.form.bounds
+    """A point inside the box, within a few orders of magnitude of the start or of the origin."""
+    form, (lower, upper) = setup.form, setup.form.bounds
+    # The start itself may be at fault, as where f has overflowed or is flat.
+    start = jnp.where(seed % 3 == 2, form.project(form.zeros), setup.start)
     draws = noise(len(start) + 1, seed, start.dtype)
     reach = jnp.where(start == 0, 1, jnp.abs(start)) * 10 ** (3 * draws[-1] - 1)
     least, most = jnp.maximum(lower, start - reach), jnp.minimum(upper, start + reach)
