@@ -49,6 +49,20 @@ def test_default_solves_a_batch_with_the_w_property(dtype, rng):
     assert not ((d[3:] - x[:, :-1]) * x[:, 1:]).any()
 
 
+@pytest.mark.slow
+def test_default_solves_small_problems_without_the_w_property(rng):
+    def planted_among_folds():
+        M, *H = rng.integers(-2, 3, (3, 3, 3)) * 1.0
+        return solved_by(rng.integers(-2, 4, 3) * 1.0, M, H, [np.ones(3)])
+
+    instances = [planted_among_folds() for _ in range(100)]
+    stacked = (np.array(each) for each in zip(*instances, strict=True))
+    solutions = jaxcp.solve(jax.vmap(jaxcp.ExtendedHorizontalLCP)(*stacked))
+    assert solutions.success.all()
+    for (M, H, q, _), *z in zip(instances, *solutions.z, strict=True):
+        assert np.abs(residual(M, H, q, z)).max() < 1e-9
+
+
 def test_units_of_rows_and_pieces_change_nothing(rng):
     (M, H, q, d), y = random_data(rng)
     rows, units = 10 ** rng.uniform(-4, 4, (N, 1)), 10 ** rng.uniform(-6, 6, (PIECES + 1, N))

@@ -99,7 +99,7 @@ class Pairs(Form):
         return Variational(half + half.T, c, self.K, self.c, len(equations))
 
     def default_stages(self, warm: bool) -> tuple[Any, ...]:
-        from jaxcp._solvers.through_box import pairs_stages
+        from jaxcp._solvers.default import pairs_stages
 
         return pairs_stages(is_variational=isinstance(self, VariationalPairs))
 

@@ -15,6 +15,7 @@ from jaxcp._forms.base import Change, largest
 from jaxcp._forms.box import finite_or_zero
 from jaxcp._forms.estimated import ESTIMATE_TOLERANCE, Estimate, EstimatedForm, Sizes
 from jaxcp._forms.large import OperatorBox
+from jaxcp._forms.pairs import Affine, Pairs
 from jaxcp._linalg.derived import Block, Mixture
 from jaxcp._linalg.least_norm import solve_submatrix
 from jaxcp._linalg.operators import Stored
@@ -140,6 +141,15 @@ class Piecewise(EstimatedForm):
     def as_box(self) -> OperatorBox:
         upper = self.widths[0] if len(self.widths) else None
         return OperatorBox(self.matrices[1], self.q, None, upper)
+
+    def as_pairs(self) -> Pairs:
+        """The same conditions, in which the room above each piece pairs with the next piece."""
+        n, dtype = len(self.q), self.q.dtype
+        pieces = jnp.eye(self.tops.size, dtype=dtype)
+        room = Affine(-pieces[:-n], self.tops[:-1].ravel())
+        following = Affine(pieces[n:], jnp.zeros(len(pieces) - n, dtype))
+        equations = Affine(jnp.hstack([H.todense() for H in self.matrices]), self.q)
+        return Pairs(room, following, None, equations, primal=len(pieces), reported=())
 
     def from_box(self, x: Array, f: Array) -> Array:
         """The point with `x_1 = x`, in which w and `x_2` take up what they can of `H_1 x + q`."""

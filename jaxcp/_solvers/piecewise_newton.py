@@ -17,13 +17,16 @@ from jaxcp._linalg.systems import Scaled
 from jaxcp._solvers.base import IterativeSolver, Solver, halt_if
 from jaxcp._solvers.confirming import ConfirmingSolver
 from jaxcp._solvers.large_default import sparse_stages
+from jaxcp._solvers.levenberg_marquardt import LevenbergMarquardt
 from jaxcp._solvers.on_box import OnBox
 from jaxcp._solvers.progress import Progress
+from jaxcp._solvers.recast import ThroughPairs
 from jaxcp._tolerance import epsilon
 
 _PATIENCE = 8
 _NEIGHBOURHOOD = 0.3  # the path is followed to within this multiple of the smoothing
 _TRIALS = 40
+_LARGEST_TO_RESTART = 200  # unknowns in all; each step factors a dense matrix of that order
 
 
 class _Setup(NamedTuple):
@@ -168,7 +171,9 @@ def _rounded(setup: _Setup, y: Array, smoothing: Array) -> tuple[Array, Array, A
 
 def piecewise_stages(form: Piecewise) -> tuple[Solver, ...]:
     """A sparse box problem in disguise first gets the methods that keep its symmetry."""
-    general = PiecewiseNewton(), SmoothingStart(), PiecewiseNewton()
+    general: tuple[Solver, ...] = PiecewiseNewton(), SmoothingStart(), PiecewiseNewton()
+    if len(form.matrices) * form.q.shape[0] <= _LARGEST_TO_RESTART:
+        general += ThroughPairs(LevenbergMarquardt(restarts=64)), PiecewiseNewton()
     if len(form.matrices) > 3 or not all(H.is_diagonal for H in form.outer_matrices):
         return general
     return *map(OnBox, sparse_stages(example_box(form))), *general[1:]
