@@ -70,7 +70,7 @@ class MCP(BoundedProblem):
             return _Layout(z0)
         for bound in self._lower, self._upper:
             if bound is not None and any(np.ndim(leaf) for leaf in _Layout(bound).leaves):
-                return _Layout(jax.tree.map(np.zeros_like, bound, is_leaf=_is_numbers))
+                return _Layout(jax.tree.map(_zeros_like, bound, is_leaf=_is_numbers))
         raise ValueError("solve needs z0 for an MCP: a start, which also gives z its structure")
 
     def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
@@ -197,6 +197,12 @@ def _is_numbers(value: Any) -> bool:
     return all(isinstance(x, int | float | np.generic) for x in value) or (
         all(map(_is_numbers, value)) and len({len(row) for row in value}) == 1
     )
+
+
+def _zeros_like(value: Any) -> np.ndarray:
+    """Also for a traced value, whose entries NumPy cannot read."""
+    like = value if isinstance(value, jax.Array) else np.asarray(value)
+    return np.zeros(like.shape, like.dtype)
 
 
 def _concatenate(arrays: list[Any]) -> Array:
