@@ -32,9 +32,18 @@ def within_tolerance(
     """Whether each row passes. `allowance` is an absolute margin for known rounding noise."""
     dtype = violation.dtype
     small = violation <= relative_tolerance(dtype) * terms + allowance
-    # A row that holds with room to spare is in no doubt, but its terms still reveal divergence.
     trusted = violation + epsilon(dtype) * terms <= data_tolerance(dtype) * data
     return small & trusted & jnp.isfinite(terms)
+
+
+def binding_level(constants: Array, slack: Array) -> Array:
+    """The largest of the constants that can set the size of a solution.
+
+    A row that holds with room to spare, such as a generous capacity, says nothing of that size.
+    It counts only if the other rows have no constants, and so none to lose.
+    """
+    level = jnp.max(jnp.where(slack, 0, jnp.abs(constants)), initial=0)
+    return jnp.where(level > 0, level, jnp.max(jnp.abs(constants), initial=0))
 
 
 def ceiling(values: Array, terms: Array) -> Array:

@@ -25,6 +25,11 @@ def test_unknowns_and_bounds_may_be_pytrees():
     np.testing.assert_allclose(solution.f["supply"], [[-2, 5]])
 
 
+def test_bounds_give_the_shape_when_there_is_no_start():
+    clipped = jax.jit(lambda upper: solve(MCP(lambda z: z - 2, upper=upper)).z)
+    np.testing.assert_allclose(clipped(np.array([1.0, 3.0])), [1, 2])
+
+
 def singular_at_bounds(z):
     a, b, c, d, e = z
     return jnp.stack([jnp.log(a) + 3, jnp.sqrt(b) - 2, 1 - 4 / c, 1 / (1 - d) - 5, jnp.sqrt(e) + 1])
@@ -126,6 +131,16 @@ def test_a_steep_slope_beside_a_pole_excuses_no_violation():
     problem = MCP(lambda z: jnp.stack([z[1] / z[0] - 2, 2 - z[1] / z[0], z[2] - 1e3]))
     for start in [1e-12, 2.00002e-12, 1e3], [1.0, 1.0, 1e9]:
         assert not solve(problem, z0=np.array(start), max_steps=0).success
+
+
+def test_a_ray_of_solutions_passes_if_f_has_no_constants(dtype):
+    def exchange(prices):
+        return jnp.stack([1 - 2 * prices[1] / prices[0], 2 - prices[0] / prices[1]])
+
+    for f in exchange, lambda z: jnp.stack([z[0] - 2 * z[1], z[1] - jnp.sqrt(z[0] * z[1] / 2)]):
+        solution = solve(MCP(f), z0=np.array([3e3, 1e3], dtype))
+        assert solution.success
+        np.testing.assert_allclose(solution.z[0], 2 * solution.z[1], rtol=1e-4)
 
 
 def cournot(z, cost):

@@ -1,11 +1,13 @@
 """Seeded batches of small problems, judged by enumerating their bases and by linear programming."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 from oracles import all_solutions, lcp_residual, monotone_matrices
 
-from jaxcp import LCP, Lemke, Status, solve
+from jaxcp import LCP, MCP, Lemke, NewtonKrylov, Status, solve
 
 COUNT, N = 300, 4
 
@@ -56,6 +58,33 @@ def test_no_verdict_is_false_and_none_is_missed(dtype, rng, decades):
         else:
             assert not all_solutions(M, q, lower, upper)
         assert (status[k] == Status.INFEASIBLE) == (not is_feasible(M, q, lower, upper))
+
+
+def assert_no_false_success(solution, M, q, dtype):
+    success, z = np.asarray(solution.success), solution.z[:, : q.shape[1]]
+    assert success.sum() > COUNT / 4
+    assert lcp_residual(M, q, z)[success].max() < (2e-2 if dtype == np.float32 else 1e-6)
+
+
+@pytest.mark.parametrize("capacity", [1e3, 1e6, 1e20])
+def test_a_generous_capacity_excuses_no_violation(dtype, rng, capacity):
+    M, q = integer_problems(rng)
+    M, q = np.clip(M, -1, 1), np.clip(q, -1, 1)
+    M[:, -1], M[:, :, -1], q[:, -1] = 0, 0, capacity
+    solution = solved_in(dtype, M, q, 0 * q, np.inf + q)
+    assert_no_false_success(solution, M, q, dtype)
+
+
+@pytest.mark.parametrize("solver", [None, pytest.param(NewtonKrylov(), marks=pytest.mark.slow)])
+def test_a_function_does_not_pass_far_out_on_a_ray(dtype, rng, solver):
+    def f(z, M, q):
+        return jnp.append(M @ z[:-1] + q, 1 + z @ z)
+
+    M, q = (np.clip(array, -1, 1).astype(dtype) for array in integer_problems(rng))
+    solve_all = jax.jit(jax.vmap(lambda z0, *args: solve(MCP(f, args=args), solver, z0=z0)))
+    for distance in 0, 1, 1e3:
+        starts = rng.uniform(0, distance, (COUNT, N + 1)).astype(dtype)
+        assert_no_false_success(solve_all(starts, M, q), M, q, dtype)
 
 
 def test_a_unique_answer_does_not_depend_on_order_or_units(dtype, rng):

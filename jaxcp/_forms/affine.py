@@ -13,6 +13,7 @@ from jaxcp._linalg.dense import magnitude_matvec, matvec
 from jaxcp._linalg.scaling import equilibrate, power_of_two
 from jaxcp._pytree import Node, all_finite
 from jaxcp._tolerance import (
+    binding_level,
     data_tolerance,
     epsilon,
     relative_tolerance,
@@ -65,14 +66,18 @@ class AffineBox(Box):
         if tol is not None:
             return self.check_absolute(point, f, tol)
         free, size, violation = self.is_free(point), jnp.abs(point), self.violation(point, f)
-        terms, level = magnitude_matvec(self.M, size) + jnp.abs(self.q), largest(self.q)
+        terms = magnitude_matvec(self.M, size) + jnp.abs(self.q)
+        slack = self.is_slack(point, f, terms)
+        level = binding_level(self.q, slack)
+        terms = jnp.where(slack, 0, terms)
 
         def passes_with_allowance() -> Array:
             greatest = largest(jnp.where(free, size, 0)) + self.zeros
             sizes = jnp.stack([jnp.where(free, 0, size), jnp.where(free, greatest, 0), greatest])
             held, reach, whole_reach = jax.vmap(partial(magnitude_matvec, self.M))(sizes)
             allowance = rounding_allowance(self.q, reach) + 4 * residue(self.q, whole_reach)
-            passes = within_tolerance(violation, terms, largest(jnp.abs(self.q) + held), allowance)
+            data = binding_level(jnp.abs(self.q) + held, slack)
+            passes = within_tolerance(violation, terms, data, allowance)
             # Large bounds excuse the rounding error that they cause, and no more.
             cap = data_tolerance(f.dtype) * level + 256 * epsilon(f.dtype) * largest(terms)
             return (passes & (violation <= cap)).all()

@@ -16,6 +16,9 @@ from jaxcp._tolerance import data_tolerance, epsilon, relative_tolerance, roundi
 ESTIMATE_TOLERANCE = 1e-3
 """How far a linear solve must reduce its residual for its result to estimate the error."""
 
+MOST_ROUNDING = 0.25
+"""With rounding above this share of the data, as at a diverging point, no verdict is possible."""
+
 
 class Sizes(NamedTuple):
     """What a violation is measured against; see `jaxcp._tolerance` for terms and data."""
@@ -37,8 +40,7 @@ class Sizes(NamedTuple):
         allowance = jnp.minimum(self.allowance, data_tolerance(dtype) * self.data)
         small = violation <= relative_tolerance(dtype) * self.terms + allowance
         small &= violation <= self.ceiling
-        # If rounding swamps the data, as at a diverging point, no verdict is possible.
-        return small.all() & (epsilon(dtype) * largest(self.terms) <= self.data / 4)
+        return small.all() & (epsilon(dtype) * largest(self.terms) <= MOST_ROUNDING * self.data)
 
     def is_rounding(self, violation: Array) -> Array:
         """Whether the violation is little more than the noise of evaluating it."""

@@ -10,16 +10,17 @@ from jax import Array, lax
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box, finite_or_zero
-from jaxcp._forms.estimated import ESTIMATE_TOLERANCE, Estimate, EstimatedForm, Sizes
+from jaxcp._forms.estimated import ESTIMATE_TOLERANCE, MOST_ROUNDING, Estimate, EstimatedForm, Sizes
 from jaxcp._forms.fading import has_faded
 from jaxcp._forms.nonlinear import NonlinearBox
+from jaxcp._forms.rays import is_lost_on_a_ray
 from jaxcp._linalg.derived import Block
 from jaxcp._linalg.krylov import Map
 from jaxcp._linalg.least_norm import solve_submatrix
 from jaxcp._linalg.operators import MatrixFree, Operator
 from jaxcp._linalg.systems import Scaled, solve_differentiably
 from jaxcp._pytree import all_finite
-from jaxcp._tolerance import ceiling, epsilon
+from jaxcp._tolerance import binding_level, ceiling, epsilon
 
 
 class LargeBox(EstimatedForm, Box):
@@ -134,7 +135,9 @@ class OperatorBox(LargeBox):
     def sizes(self, point: Array, f: Array) -> Sizes:
         moving, held, reach = self._magnitudes(self.M, point)
         data = jnp.abs(self.q) + held
-        return Sizes.of(moving + data, self.q, reach, largest(data), point)
+        slack = self.is_slack(point, f, moving + data)
+        terms = jnp.where(slack, 0, moving + data)
+        return Sizes.of(terms, self.q, reach, binding_level(data, slack), point)
 
     def load(self, point: Array, f: Array) -> Array:
         return jnp.abs(self.q) + jnp.abs(f)
@@ -155,16 +158,26 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
         moving, held, reach = map(finite_or_zero, self._magnitudes(jacobian, point))
         constant = finite_or_zero(f - jacobian @ jnp.where(free, point, 0))
         start = Box.starting_point(self, self.origin)
-        values = largest(self.load(point, f))
+        slack = self.is_slack(point, f, moving)
+        moving, held, constant = (jnp.where(slack, 0, x) for x in (moving, held, constant))
+        samples = finite_or_zero(self._sample(start, point / 2))
+        values = binding_level(samples.max(axis=0), slack)
         data = jnp.maximum(values, jnp.minimum(largest(constant), 1))
-        faded = has_faded(self, start, point, f, moving)
-        terms = jnp.where(faded, jnp.inf, moving + jnp.abs(constant))
-        sizes = Sizes.of(terms, constant, reach, data, point)
+        sizes = Sizes.of(moving + jnp.abs(constant), constant, reach, data, point)
         unit = jnp.maximum(sizes.unknowns, eps**0.5 * jnp.minimum(1, largest(start)))
         noise = 8 * eps * (held + reach * jnp.where(reach > 0, unit / sizes.unknowns, 0))
+        lost = is_lost_on_a_ray(self, point, f, constant, moving, MOST_ROUNDING)
+        diverged = lost | has_faded(self, start, point, f, moving)
+        terms = jnp.where(diverged, jnp.inf, sizes.terms)
         most = ceiling(values, largest(moving + held))
-        return sizes._replace(allowance=sizes.allowance + noise, unknowns=unit, ceiling=most)
+        return Sizes(terms, sizes.allowance + noise, data, unit, most)
 
     def load(self, point: Array, f: Array) -> Array:
-        samples = jnp.stack([Box.starting_point(self, self.origin), self.project(point / 2)])
-        return jnp.abs(finite_or_zero(lax.map(self.evaluate, samples))).max(axis=0)
+        """A far start inflates f, so it only stands in where the value at zero tells nothing."""
+        samples = self._sample(self.zeros, Box.starting_point(self, self.origin), point / 2)
+        at_zero, at_start, halfway = finite_or_zero(samples)
+        load = jnp.where(jnp.isfinite(samples[0]) & at_zero.any(), at_zero, at_start)
+        return jnp.maximum(load, jnp.where(self.is_free(point), halfway, 0))
+
+    def _sample(self, *points: Array) -> Array:
+        return jnp.abs(lax.map(self.evaluate, jnp.stack([self.project(z) for z in points])))

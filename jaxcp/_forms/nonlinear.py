@@ -9,11 +9,14 @@ from jax import Array, lax
 from jaxcp._forms.base import Check, largest
 from jaxcp._forms.box import Box, finite_or_zero
 from jaxcp._forms.fading import has_faded
+from jaxcp._forms.rays import is_lost_on_a_ray
 from jaxcp._function import Function
 from jaxcp._linalg.dense import matvec
 from jaxcp._pytree import all_finite
 from jaxcp._tolerance import (
+    binding_level,
     ceiling,
+    data_tolerance,
     epsilon,
     relative_tolerance,
     rounding_allowance,
@@ -85,14 +88,19 @@ class NonlinearBox(Box):
         beside = z + unit * jnp.linspace(0.3, 0.9, len(z), dtype=z.dtype)
         points = jnp.stack([start, self.project(z / 2), self.project(beside)])
         samples = jnp.abs(finite_or_zero(jax.vmap(self.evaluate)(points)))
-        data = jnp.maximum(largest(samples[:2]), jnp.minimum(largest(constant), 1))
+        slack = self.is_slack(z, f, terms)
+        terms = jnp.where(slack, 0, terms)
+        values = jnp.maximum(samples[:2].max(axis=0), jnp.minimum(jnp.abs(constant), 1))
+        data = binding_level(values, slack)
         strict = within_tolerance(violation, terms, data)
-        # Cancellation inside f is invisible, so a root near zero needs an absolute margin.
         noise = rounding_allowance(constant, coupling * largest(jnp.where(free, z, 0)))
+        noise = jnp.minimum(noise, data_tolerance(z.dtype) * binding_level(constant, slack))
+        # Cancellation inside f is invisible, so a root near zero needs an absolute margin.
         noise += 8 * epsilon(z.dtype) * unit * coupling
         noise = jnp.minimum(noise, 30 * relative_tolerance(z.dtype) * samples[1:].max(axis=0))
         lenient = within_tolerance(violation, terms, data, noise)
-        lenient &= violation <= ceiling(largest(samples), largest(terms))
-        solved = lenient.all() & ~has_faded(self, start, z, f, terms)
+        lenient &= violation <= ceiling(binding_level(samples.max(axis=0), slack), largest(terms))
+        lost = is_lost_on_a_ray(self, z, f, constant, terms, data_tolerance(z.dtype))
+        solved = lenient.all() & ~lost & ~has_faded(self, start, z, f, terms)
         check = Check.of(f, largest(self.natural_residual(z, f)), solved)
         return check._replace(settled=check.solved & strict.all())

@@ -16,6 +16,7 @@ from jaxcp._ncp import fischer_burmeister, minimum
 from jaxcp._pytree import all_finite
 from jaxcp._status import Status
 from jaxcp._tolerance import (
+    binding_level,
     data_tolerance,
     epsilon,
     relative_tolerance,
@@ -139,7 +140,9 @@ class Compromise(Scenarios):
         # The mean stands in for each scenario's reach, which saves a pass over them all.
         reach = matvec(jnp.abs(self.mean.M), jnp.sign(point))[None] * largest(point)
         noise = rounding_allowance(self.maps.q, reach)
-        solved = within_tolerance(violation, terms, largest(self.maps.q), noise).all()
+        slack = (violation == 0) & (f > relative_tolerance(f.dtype) * terms)
+        data = binding_level(self.maps.q, slack)
+        solved = (slack | within_tolerance(violation, terms, data, noise)).all()
         clear = (violation <= 0.1 * relative_tolerance(f.dtype) * terms + noise).all()
         return Check.of(f, residual, solved)._replace(settled=solved & clear)
 
