@@ -6,6 +6,7 @@ that ratio. A diverging `z` inflates the terms, so the violation and the roundin
 must also be small beside the *data*: the part of the terms that does not grow with `z`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -63,6 +64,19 @@ def rounding_allowance(constant: Array, reach: Array) -> Array:
     """
     eps = jnp.where(_is_negligible(constant), epsilon(reach.dtype), epsilon(jnp.float64))
     return 32 * reach * eps
+
+
+def is_off_by_noise(
+    holds: Callable[[Array, Array], Array], point: Array, greatest: Array, terms: Array
+) -> Array:
+    """Whether `rounding_allowance` may be trusted, given `holds(point, limit for each row)`.
+
+    A row that is off by much of its terms must consist of noise. So all rows must roughly hold,
+    either as they are or once the unknowns that are tiny beside `greatest` are taken as zero.
+    """
+    clean = jnp.where(jnp.abs(point) <= 256 * epsilon(point.dtype) * greatest, 0, point)
+    limit = 0.01 * terms
+    return holds(point, limit) | holds(clean, limit)
 
 
 def residue(constant: Array, reach: Array) -> Array:

@@ -75,6 +75,21 @@ def test_a_generous_capacity_excuses_no_violation(dtype, rng, capacity):
     assert_no_false_success(solution, M, q, dtype)
 
 
+@pytest.mark.parametrize("as_function", [False, True])
+def test_nor_does_the_rounding_error_of_an_unrelated_unknown(rng, as_function):
+    def solve_one(M, q):
+        return solve(MCP(lambda z: M @ z + q), z0=0 * q) if as_function else solve(LCP(M, q))
+
+    M, q = (np.clip(array, -1, 1).astype(np.float32) for array in integer_problems(rng))
+    M[:, -1], M[:, :, -1], q[:, -1] = 0, 0, -1e6
+    M[:, -1, -1] = 1
+    solution = jax.vmap(solve_one)(M, q)
+    # Points far out on a ray are beyond float32 beside such a constant; see docs/precision.md.
+    passed = np.asarray(solution.success & (solution.z[:, :-1].max(axis=1) < 100))
+    assert passed.sum() > COUNT / 4
+    assert lcp_residual(M[:, :-1, :-1], q[:, :-1], solution.z[:, :-1])[passed].max() < 0.1
+
+
 @pytest.mark.parametrize("solver", [None, pytest.param(NewtonKrylov(), marks=pytest.mark.slow)])
 def test_a_function_does_not_pass_far_out_on_a_ray(dtype, rng, solver):
     def f(z, M, q):

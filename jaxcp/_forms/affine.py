@@ -66,21 +66,22 @@ class AffineBox(Box):
         if tol is not None:
             return self.check_absolute(point, f, tol)
         free, size, violation = self.is_free(point), jnp.abs(point), self.violation(point, f)
-        terms = magnitude_matvec(self.M, size) + jnp.abs(self.q)
-        slack = self.is_slack(point, f, terms)
-        level = binding_level(self.q, slack)
-        terms = jnp.where(slack, 0, terms)
+        all_terms = magnitude_matvec(self.M, size) + jnp.abs(self.q)
+        slack = self.is_slack(point, f, all_terms)
+        terms, level = jnp.where(slack, 0, all_terms), binding_level(self.q, slack)
 
         def passes_with_allowance() -> Array:
             greatest = largest(jnp.where(free, size, 0)) + self.zeros
             sizes = jnp.stack([jnp.where(free, 0, size), jnp.where(free, greatest, 0), greatest])
             held, reach, whole_reach = jax.vmap(partial(magnitude_matvec, self.M))(sizes)
-            allowance = rounding_allowance(self.q, reach) + 4 * residue(self.q, whole_reach)
+            rounded_zeros = 4 * residue(self.q, whole_reach)
+            allowance = rounding_allowance(self.q, reach) + rounded_zeros
             data = binding_level(jnp.abs(self.q) + held, slack)
             passes = within_tolerance(violation, terms, data, allowance)
             # Large bounds excuse the rounding error that they cause, and no more.
             cap = data_tolerance(f.dtype) * level + 256 * epsilon(f.dtype) * largest(terms)
-            return (passes & (violation <= cap)).all()
+            credible = self.is_credible(point, f, self.M, all_terms, rounded_zeros)
+            return (passes & (violation <= cap)).all() & credible
 
         # This stricter test settles nearly all solutions, with fewer passes over M.
         clear = within_tolerance(violation, terms, level).all()

@@ -7,9 +7,9 @@ from jax import Array, lax
 
 from jaxcp._forms.base import Change, Check, Form, largest
 from jaxcp._forms.central import centre_tangent, find_centre
-from jaxcp._linalg.dense import diagonal_matrix
+from jaxcp._linalg.dense import diagonal_matrix, matvec
 from jaxcp._linalg.least_norm import solve_submatrix
-from jaxcp._tolerance import relative_tolerance
+from jaxcp._tolerance import is_off_by_noise, relative_tolerance
 
 
 class Box(Form):
@@ -89,6 +89,16 @@ class Box(Form):
     def check_absolute(self, z: Array, f: Array, tol: Array) -> Check:
         solved = (self.violation(z, f) <= tol).all()
         return Check.of(f, largest(self.natural_residual(z, f)), solved)
+
+    def is_credible(self, z: Array, f: Array, slopes: Array, terms: Array, margin: Array) -> Array:
+        """`is_off_by_noise`, for f's linearisation and with an absolute `margin` for each row."""
+        free = self.is_free(z)
+
+        def holds(point: Array, limit: Array) -> Array:
+            point = jnp.where(free, self.project(point), z)
+            return (self.violation(point, f + matvec(slopes, point - z)) <= limit + margin).all()
+
+        return is_off_by_noise(holds, z, largest(jnp.where(free, z, 0)), terms)
 
     def check_linearised(self, z: Array, f: Array, jacobian: Array, tol: Array | None) -> Check:
         """`check`, for a solver that already has f and its Jacobian at z."""

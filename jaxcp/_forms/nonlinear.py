@@ -96,11 +96,14 @@ class NonlinearBox(Box):
         noise = rounding_allowance(constant, coupling * largest(jnp.where(free, z, 0)))
         noise = jnp.minimum(noise, data_tolerance(z.dtype) * binding_level(constant, slack))
         # Cancellation inside f is invisible, so a root near zero needs an absolute margin.
-        noise += 8 * epsilon(z.dtype) * unit * coupling
-        noise = jnp.minimum(noise, 30 * relative_tolerance(z.dtype) * samples[1:].max(axis=0))
+        margin = 8 * epsilon(z.dtype) * unit * coupling
+        noise = jnp.minimum(
+            noise + margin, 30 * relative_tolerance(z.dtype) * samples[1:].max(axis=0)
+        )
         lenient = within_tolerance(violation, terms, data, noise)
         lenient &= violation <= ceiling(binding_level(samples.max(axis=0), slack), largest(terms))
         lost = is_lost_on_a_ray(self, z, f, constant, terms, data_tolerance(z.dtype))
-        solved = lenient.all() & ~lost & ~has_faded(self, start, z, f, terms)
+        credible = self.is_credible(z, f, jacobian, terms + jnp.abs(constant), margin)
+        solved = lenient.all() & credible & ~lost & ~has_faded(self, start, z, f, terms)
         check = Check.of(f, largest(self.natural_residual(z, f)), solved)
         return check._replace(settled=check.solved & strict.all())

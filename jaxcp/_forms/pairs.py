@@ -14,7 +14,14 @@ from jaxcp._forms.variational import Variational
 from jaxcp._linalg.dense import matmul, matvec
 from jaxcp._linalg.least_squares import damped_least_squares, solve_ranked_rows
 from jaxcp._pytree import all_finite
-from jaxcp._tolerance import epsilon, relative_tolerance, rounding_allowance, within_tolerance
+from jaxcp._tolerance import (
+    epsilon,
+    is_off_by_noise,
+    relative_tolerance,
+    residue,
+    rounding_allowance,
+    within_tolerance,
+)
 
 
 class Affine(NamedTuple):
@@ -137,11 +144,10 @@ class Pairs(Form):
     def check(self, point: Array, tol: Array | None) -> Check:
         values = self.values(point)
         if tol is None:
-            vanishes, signed = self._within_tolerance(point, values)
+            solved = self._all_hold(*self._within_tolerance(point, values))
+            solved &= self._is_credible(point)
         else:
-            vanishes, signed = jnp.abs(values) <= tol, values >= -tol
-        first, second, _, equations = self.split(vanishes)
-        solved = signed.all() & (first | second).all() & equations.all()
+            solved = self._all_hold(jnp.abs(values) <= tol, values >= -tol)
         check = Check.of(self.evaluate(point), largest(self.misfit(values)), solved)
         if tol is not None:
             return check
@@ -150,19 +156,36 @@ class Pairs(Form):
         margin = 8 * epsilon(point.dtype) * largest(rows * self._terms(point))
         return check._replace(settled=solved & (largest(self.misfit(rows * values)) <= margin))
 
+    def _all_hold(self, vanishes: Array, signed: Array) -> Array:
+        first, second, _, equations = self.split(vanishes)
+        return signed.all() & (first | second).all() & equations.all()
+
+    def _is_credible(self, point: Array) -> Array:
+        rows = self.units.rows
+        margin = 4 * residue(rows * self.c, jnp.full_like(rows, jnp.inf)) / rows
+
+        def holds(point: Array, limit: Array) -> Array:
+            values, limit = self.values(point), limit + margin
+            return self._all_hold(jnp.abs(values) <= limit, values >= -limit)
+
+        return is_off_by_noise(holds, point, self._greatest(point), self._terms(point))
+
     def _is_primal(self) -> Array:
         return jnp.arange(self.K.shape[1]) < self.primal
 
     def _terms(self, point: Array) -> Array:
         return matvec(jnp.abs(self.K), jnp.abs(point)) + jnp.abs(self.c)
 
+    def _greatest(self, point: Array) -> Array:
+        """For each unknown, and in its units, the largest of those whose rounding can reach it."""
+        columns = self.units.columns
+        v = point / columns
+        return columns * jnp.where(self._is_primal(), largest(v[: self.primal]), largest(v))
+
     def _noise(self, point: Array) -> Array:
         """What rounding in the unknowns leaves in each row; see `rounding_allowance`."""
-        rows, columns = self.units
-        v = point / columns
-        sizes = columns * jnp.where(self._is_primal(), largest(v[: self.primal]), largest(v))
-        reach = jnp.where(self.bare, 0, matvec(jnp.abs(self.K), sizes))
-        return rounding_allowance(rows * self.c, reach)
+        reach = jnp.where(self.bare, 0, matvec(jnp.abs(self.K), self._greatest(point)))
+        return rounding_allowance(self.units.rows * self.c, reach)
 
     def _within_tolerance(self, point: Array, values: Array) -> tuple[Array, Array]:
         """For each row, whether it counts as zero and whether it counts as nonnegative."""

@@ -19,7 +19,9 @@ from jaxcp._tolerance import (
     binding_level,
     data_tolerance,
     epsilon,
+    is_off_by_noise,
     relative_tolerance,
+    residue,
     rounding_allowance,
     within_tolerance,
 )
@@ -143,6 +145,15 @@ class Compromise(Scenarios):
         slack = (violation == 0) & (f > relative_tolerance(f.dtype) * terms)
         data = binding_level(self.maps.q, slack)
         solved = (slack | within_tolerance(violation, terms, data, noise)).all()
+
+        def holds(x: Array, limit: Array) -> Array:
+            margin = 4 * residue(self.maps.q, reach)
+            return (_violation(x[None], self.maps(x)) <= limit + margin).all()
+
+        doubtful = solved & (violation > relative_tolerance(f.dtype) * terms).any()
+        solved = lax.cond(
+            doubtful, lambda: is_off_by_noise(holds, point, largest(point), terms), lambda: solved
+        )
         clear = (violation <= 0.1 * relative_tolerance(f.dtype) * terms + noise).all()
         return Check.of(f, residual, solved)._replace(settled=solved & clear)
 
