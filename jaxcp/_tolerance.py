@@ -12,6 +12,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+GROSS = 0.01
+"""A share of a row's terms that its own rounding cannot explain."""
+
 
 def epsilon(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps)
@@ -67,16 +70,20 @@ def rounding_allowance(constant: Array, reach: Array) -> Array:
 
 
 def is_off_by_noise(
-    holds: Callable[[Array, Array], Array], point: Array, greatest: Array, terms: Array
+    is_off: Callable[[Array], Array], point: Array, greatest: Array, anchored: Array
 ) -> Array:
-    """Whether `rounding_allowance` may be trusted, given `holds(point, limit for each row)`.
+    """Whether to trust `rounding_allowance`. `is_off` marks the rows off by a `GROSS` share.
 
-    A row that is off by much of its terms must consist of noise. So all rows must roughly hold,
-    either as they are or once the unknowns that are tiny beside `greatest` are taken as zero.
+    Such a row passes only if what is tiny beside `greatest` is noise. It is not, if taking the tiny
+    unknowns as zero breaks an `anchored` row.
     """
     clean = jnp.where(jnp.abs(point) <= 256 * epsilon(point.dtype) * greatest, 0, point)
-    limit = 0.01 * terms
-    return holds(point, limit) | holds(clean, limit)
+    return ~is_off(point).any() | ~(is_off(clean) & anchored).any()
+
+
+def is_anchored(constant: Array, terms: Array) -> Array:
+    """Which rows have a constant term that gives their unknowns a size."""
+    return ~_is_negligible(constant) & (jnp.abs(constant) > GROSS * terms)
 
 
 def residue(constant: Array, reach: Array) -> Array:

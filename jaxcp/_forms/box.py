@@ -9,7 +9,7 @@ from jaxcp._forms.base import Change, Check, Form, largest
 from jaxcp._forms.central import centre_tangent, find_centre
 from jaxcp._linalg.dense import diagonal_matrix, matvec
 from jaxcp._linalg.least_norm import solve_submatrix
-from jaxcp._tolerance import is_off_by_noise, relative_tolerance
+from jaxcp._tolerance import GROSS, is_anchored, is_off_by_noise, relative_tolerance
 
 
 class Box(Form):
@@ -93,12 +93,14 @@ class Box(Form):
     def is_credible(self, z: Array, f: Array, slopes: Array, terms: Array, margin: Array) -> Array:
         """`is_off_by_noise`, for f's linearisation and with an absolute `margin` for each row."""
         free = self.is_free(z)
+        moving = jnp.where(free, z, 0)
 
-        def holds(point: Array, limit: Array) -> Array:
+        def is_off(point: Array) -> Array:
             point = jnp.where(free, self.project(point), z)
-            return (self.violation(point, f + matvec(slopes, point - z)) <= limit + margin).all()
+            return self.violation(point, f + matvec(slopes, point - z)) > GROSS * terms + margin
 
-        return is_off_by_noise(holds, z, largest(jnp.where(free, z, 0)), terms)
+        anchored = is_anchored(f - matvec(slopes, moving), terms)
+        return is_off_by_noise(is_off, z, largest(moving), anchored)
 
     def check_linearised(self, z: Array, f: Array, jacobian: Array, tol: Array | None) -> Check:
         """`check`, for a solver that already has f and its Jacobian at z."""

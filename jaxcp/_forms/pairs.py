@@ -15,7 +15,9 @@ from jaxcp._linalg.dense import matmul, matvec
 from jaxcp._linalg.least_squares import damped_least_squares, solve_ranked_rows
 from jaxcp._pytree import all_finite
 from jaxcp._tolerance import (
+    GROSS,
     epsilon,
+    is_anchored,
     is_off_by_noise,
     relative_tolerance,
     residue,
@@ -144,10 +146,10 @@ class Pairs(Form):
     def check(self, point: Array, tol: Array | None) -> Check:
         values = self.values(point)
         if tol is None:
-            solved = self._all_hold(*self._within_tolerance(point, values))
+            solved = self._holds(*self._within_tolerance(point, values)).all()
             solved &= self._is_credible(point)
         else:
-            solved = self._all_hold(jnp.abs(values) <= tol, values >= -tol)
+            solved = self._holds(jnp.abs(values) <= tol, values >= -tol).all()
         check = Check.of(self.evaluate(point), largest(self.misfit(values)), solved)
         if tol is not None:
             return check
@@ -156,19 +158,25 @@ class Pairs(Form):
         margin = 8 * epsilon(point.dtype) * largest(rows * self._terms(point))
         return check._replace(settled=solved & (largest(self.misfit(rows * values)) <= margin))
 
-    def _all_hold(self, vanishes: Array, signed: Array) -> Array:
+    def _holds(self, vanishes: Array, signed: Array) -> Array:
+        """An entry for each pair, inequality and equation."""
         first, second, _, equations = self.split(vanishes)
-        return signed.all() & (first | second).all() & equations.all()
+        signs = self.split(signed)
+        return jnp.concatenate(
+            [signs[0] & signs[1] & (first | second), signs[2], signs[3] & equations]
+        )
 
     def _is_credible(self, point: Array) -> Array:
-        rows = self.units.rows
-        margin = 4 * residue(rows * self.c, jnp.full_like(rows, jnp.inf)) / rows
+        rows, terms = self.units.rows, self._terms(point)
+        limit = GROSS * terms + 4 * residue(rows * self.c, jnp.full_like(rows, jnp.inf)) / rows
 
-        def holds(point: Array, limit: Array) -> Array:
-            values, limit = self.values(point), limit + margin
-            return self._all_hold(jnp.abs(values) <= limit, values >= -limit)
+        def is_off(point: Array) -> Array:
+            values = self.values(point)
+            return ~self._holds(jnp.abs(values) <= limit, values >= -limit)
 
-        return is_off_by_noise(holds, point, self._greatest(point), self._terms(point))
+        first, second, *others = self.split(is_anchored(rows * self.c, rows * terms))
+        anchored = jnp.concatenate([first | second, *others])
+        return is_off_by_noise(is_off, point, self._greatest(point), anchored)
 
     def _is_primal(self) -> Array:
         return jnp.arange(self.K.shape[1]) < self.primal

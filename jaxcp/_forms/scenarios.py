@@ -16,9 +16,11 @@ from jaxcp._ncp import fischer_burmeister, minimum
 from jaxcp._pytree import all_finite
 from jaxcp._status import Status
 from jaxcp._tolerance import (
+    GROSS,
     binding_level,
     data_tolerance,
     epsilon,
+    is_anchored,
     is_off_by_noise,
     relative_tolerance,
     residue,
@@ -146,14 +148,14 @@ class Compromise(Scenarios):
         data = binding_level(self.maps.q, slack)
         solved = (slack | within_tolerance(violation, terms, data, noise)).all()
 
-        def holds(x: Array, limit: Array) -> Array:
-            margin = 4 * residue(self.maps.q, reach)
-            return (_violation(x[None], self.maps(x)) <= limit + margin).all()
+        def is_off(x: Array) -> Array:
+            limit = GROSS * terms + 4 * residue(self.maps.q, reach)
+            return _violation(x[None], self.maps(x)) > limit
 
-        doubtful = solved & (violation > relative_tolerance(f.dtype) * terms).any()
-        solved = lax.cond(
-            doubtful, lambda: is_off_by_noise(holds, point, largest(point), terms), lambda: solved
-        )
+        def is_credible() -> Array:
+            return is_off_by_noise(is_off, point, largest(point), is_anchored(self.maps.q, terms))
+
+        solved = lax.cond(solved & (violation > GROSS * terms).any(), is_credible, lambda: solved)
         clear = (violation <= 0.1 * relative_tolerance(f.dtype) * terms + noise).all()
         return Check.of(f, residual, solved)._replace(settled=solved & clear)
 
