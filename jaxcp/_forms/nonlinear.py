@@ -76,34 +76,37 @@ class NonlinearBox(Box):
     def check_linearised(self, z: Array, f: Array, jacobian: Array, tol: Array | None) -> Check:
         if tol is not None:
             return self.check_absolute(z, f, tol)
-        jacobian = finite_or_zero(jacobian)
+        jacobian, data_share = finite_or_zero(jacobian), data_tolerance(z.dtype)
         free, magnitudes, violation = self.is_free(z), jnp.abs(jacobian), self.violation(z, f)
         # The default tolerance applies to the affine model of f in the free unknowns.
-        constant = f - matvec(jacobian, jnp.where(free, z, 0))
-        terms = matvec(magnitudes, jnp.where(free, jnp.abs(z), 0))
-        coupling = matvec(magnitudes, free.astype(z.dtype))
-        # A diverging z inflates that model, and so does a pole. Values of f do not.
+        moving = jnp.where(free, z, 0)
+        constant, terms = f - matvec(jacobian, moving), matvec(magnitudes, jnp.abs(moving))
+        coupling, slack = matvec(magnitudes, free.astype(z.dtype)), self.is_slack(z, f, terms)
+        terms = jnp.where(slack, 0, terms)
+
+        # A diverging z inflates that model, and so does a pole, so values of f give the data.
         start = Box.starting_point(self, self.origin)
         unit = jnp.minimum(1, jnp.maximum(largest(z), largest(start)))
         beside = z + unit * jnp.linspace(0.3, 0.9, len(z), dtype=z.dtype)
         points = jnp.stack([start, self.project(z / 2), self.project(beside)])
         samples = jnp.abs(finite_or_zero(jax.vmap(self.evaluate)(points)))
-        slack = self.is_slack(z, f, terms)
-        terms = jnp.where(slack, 0, terms)
         values = jnp.maximum(samples[:2].max(axis=0), jnp.minimum(jnp.abs(constant), 1))
         data = binding_level(values, slack)
-        strict = within_tolerance(violation, terms, data)
-        noise = rounding_allowance(constant, coupling * largest(jnp.where(free, z, 0)))
-        noise = jnp.minimum(noise, data_tolerance(z.dtype) * binding_level(constant, slack))
+
+        spill = rounding_allowance(constant, coupling * largest(moving))
+        spill = jnp.minimum(spill, data_share * binding_level(constant, slack))
         # Cancellation inside f is invisible, so a root near zero needs an absolute margin.
         margin = 8 * epsilon(z.dtype) * unit * coupling
-        noise = jnp.minimum(
-            noise + margin, 30 * relative_tolerance(z.dtype) * samples[1:].max(axis=0)
+        most = 30 * relative_tolerance(z.dtype) * samples[1:].max(axis=0)
+        passes = within_tolerance(violation, terms, data, jnp.minimum(spill + margin, most))
+        passes &= violation <= ceiling(binding_level(samples.max(axis=0), slack), largest(terms))
+
+        solved = (
+            passes.all()
+            & self.is_credible(z, f, jacobian, terms + jnp.abs(constant), margin)
+            & ~is_lost_on_a_ray(self, z, f, constant, terms, data_share)
+            & ~has_faded(self, start, z, f, terms)
         )
-        lenient = within_tolerance(violation, terms, data, noise)
-        lenient &= violation <= ceiling(binding_level(samples.max(axis=0), slack), largest(terms))
-        lost = is_lost_on_a_ray(self, z, f, constant, terms, data_tolerance(z.dtype))
-        credible = self.is_credible(z, f, jacobian, terms + jnp.abs(constant), margin)
-        solved = lenient.all() & credible & ~lost & ~has_faded(self, start, z, f, terms)
         check = Check.of(f, largest(self.natural_residual(z, f)), solved)
-        return check._replace(settled=check.solved & strict.all())
+        strict = within_tolerance(violation, terms, data).all()
+        return check._replace(settled=check.solved & strict)

@@ -161,10 +161,9 @@ class Pairs(Form):
     def _holds(self, vanishes: Array, signed: Array) -> Array:
         """An entry for each pair, inequality and equation."""
         first, second, _, equations = self.split(vanishes)
-        signs = self.split(signed)
-        return jnp.concatenate(
-            [signs[0] & signs[1] & (first | second), signs[2], signs[3] & equations]
-        )
+        first_sign, second_sign, inequalities, _ = self.split(signed)
+        pairs = first_sign & second_sign & (first | second)
+        return jnp.concatenate([pairs, inequalities, equations])
 
     def _is_credible(self, point: Array) -> Array:
         rows, terms = self.units.rows, self._terms(point)
