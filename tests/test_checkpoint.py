@@ -212,6 +212,22 @@ def test_files_that_are_not_ours_are_left_alone(tmp_path, folder):
         run(folder)
 
 
+def test_another_process_may_write_the_manifest_first(tmp_path, folder, monkeypatch):
+    shared, read_bytes = tmp_path / "shared", Path.read_bytes
+    manifest = (folder / "sweep.json").read_bytes()
+    shared.mkdir()
+
+    def read_a_moment_too_early(path):
+        try:
+            return read_bytes(path)
+        finally:
+            if path.parent == shared:
+                path.write_bytes(manifest)
+
+    monkeypatch.setattr(Path, "read_bytes", read_a_moment_too_early)
+    np.testing.assert_allclose(run(shared).z, answers())
+
+
 def test_a_path_resumes_on_its_branch(tmp_path):
     def build(q):
         return jaxcp.LCP(-1.0, q, upper=1.0)  # for q in [0, 1], both 0 and 1 are solutions

@@ -37,6 +37,8 @@ class Checkpoint:
         self._names = ["failed", *(f"result_{i}" for i in range(len(results.arrays) - 1))]
         self._names += [f"next_start_{i}" for i in range(len(start))]
         self._manifest = {"format": _FORMAT, "version": _VERSION, **description}
+        # Asked before reading, since another process of this sweep may write it at any moment.
+        had_manifest = (folder / _MANIFEST).exists()
         self._stored = stored = self._read_manifest()
         if stored is not None:
             self._manifest["id"] = stored["id"]
@@ -51,7 +53,7 @@ class Checkpoint:
             self.starts[stop] = arrays[len(results.arrays) :]
         if stored is None:
             # Intact chunks carry the sweep's id, so they can stand in for a damaged manifest.
-            if (folder / _MANIFEST).exists() and not self.chunks:
+            if had_manifest and not self.chunks:
                 raise self.refusal(f"its {_MANIFEST} is damaged or is not jaxcp's")
             folder.mkdir(parents=True, exist_ok=True)
             self._update_manifest()
