@@ -40,6 +40,11 @@ def within_tolerance(
     return small & trusted & jnp.isfinite(terms)
 
 
+def is_slack(violation: Array, f: Array, terms: Array) -> Array:
+    """Which rows press their unknown on its bound, by more than the tolerance."""
+    return (violation == 0) & (jnp.abs(f) > relative_tolerance(f.dtype) * terms)
+
+
 def binding_level(constants: Array, slack: Array) -> Array:
     """The largest of the constants that can set the size of a solution.
 
@@ -87,13 +92,13 @@ def is_anchored(constant: Array, terms: Array) -> Array:
 
 
 def residue(constant: Array, reach: Array) -> Array:
-    """The size of each constant term that is a rounded zero, and zero for the others.
+    """The margin for each constant term that is a rounded zero, and zero for the others.
 
     Data such as `0.1 + 0.2 - 0.3` can make a degenerate row impossible to meet exactly. It must be
     negligible beside the other constants and beside `reach`, the most that the row's terms can be.
     """
     size = jnp.abs(constant)
-    return jnp.where(_is_negligible(constant) & (size <= 1e-13 * reach), size, 0)
+    return jnp.where(_is_negligible(constant) & (size <= 1e-13 * reach), 4 * size, 0)
 
 
 def _is_negligible(constant: Array) -> Array:

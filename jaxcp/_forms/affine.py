@@ -16,6 +16,7 @@ from jaxcp._tolerance import (
     binding_level,
     data_tolerance,
     epsilon,
+    is_slack,
     relative_tolerance,
     residue,
     rounding_allowance,
@@ -67,14 +68,14 @@ class AffineBox(Box):
             return self.check_absolute(point, f, tol)
         free, size, violation = self.is_free(point), jnp.abs(point), self.violation(point, f)
         all_terms = magnitude_matvec(self.M, size) + jnp.abs(self.q)
-        slack = self.is_slack(point, f, all_terms)
+        slack = is_slack(violation, f, all_terms)
         terms, level = jnp.where(slack, 0, all_terms), binding_level(self.q, slack)
 
         def passes_with_allowance() -> Array:
             greatest = largest(jnp.where(free, size, 0)) + self.zeros
             sizes = jnp.stack([jnp.where(free, 0, size), jnp.where(free, greatest, 0), greatest])
             held, reach, whole_reach = jax.vmap(partial(magnitude_matvec, self.M))(sizes)
-            rounded_zeros = 4 * residue(self.q, whole_reach)
+            rounded_zeros = residue(self.q, whole_reach)
             allowance = rounding_allowance(self.q, reach) + rounded_zeros
             data = binding_level(jnp.abs(self.q) + held, slack)
             passes = within_tolerance(violation, terms, data, allowance)

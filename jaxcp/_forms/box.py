@@ -9,7 +9,7 @@ from jaxcp._forms.base import Change, Check, Form, largest
 from jaxcp._forms.central import centre_tangent, find_centre
 from jaxcp._linalg.dense import diagonal_matrix, matvec
 from jaxcp._linalg.least_norm import solve_submatrix
-from jaxcp._tolerance import GROSS, is_anchored, is_off_by_noise, relative_tolerance
+from jaxcp._tolerance import GROSS, is_anchored, is_off_by_noise
 
 
 class Box(Form):
@@ -63,11 +63,6 @@ class Box(Form):
         passes `check` only if each unknown is exactly on a bound or has a vanishing f."""
         lower, upper = self.bounds
         return (z > lower) & (z < upper)
-
-    def is_slack(self, z: Array, f: Array, terms: Array) -> Array:
-        """Which rows press their unknown on its bound, by more than the tolerance."""
-        pressing = jnp.abs(f) > relative_tolerance(f.dtype) * terms
-        return pressing & (self.violation(z, f) == 0)
 
     def violation(self, z: Array, f: Array) -> Array:
         """For each row, the part of f that complementarity forbids; infinite outside the box."""

@@ -23,5 +23,5 @@ def proves_infeasible(form: AffineBox, y: Array) -> Array:
     corner = jnp.where(jnp.isfinite(corner), corner, form.starting_point(None))
     doubt = eps**0.6 * (jnp.abs(form.q * y) + terms * jnp.abs(corner))
     # What rests on a rounded zero is no proof, since `check` forgives it.
-    doubt += 4 * jnp.abs(y) * residue(form.q, jnp.where((form.M != 0).any(axis=1), jnp.inf, 0))
+    doubt += jnp.abs(y) * residue(form.q, jnp.where((form.M != 0).any(axis=1), jnp.inf, 0))
     return (signed & capped).all() & ((form.q * y + slope * corner + doubt).sum() < 0)

@@ -20,7 +20,7 @@ from jaxcp._linalg.least_norm import solve_submatrix
 from jaxcp._linalg.operators import MatrixFree, Operator
 from jaxcp._linalg.systems import Scaled, solve_differentiably
 from jaxcp._pytree import all_finite
-from jaxcp._tolerance import binding_level, ceiling, epsilon
+from jaxcp._tolerance import binding_level, ceiling, epsilon, is_slack
 
 
 class LargeBox(EstimatedForm, Box):
@@ -135,7 +135,7 @@ class OperatorBox(LargeBox):
     def sizes(self, point: Array, f: Array) -> Sizes:
         moving, held, reach = self._magnitudes(self.M, point)
         data = jnp.abs(self.q) + held
-        slack = self.is_slack(point, f, moving + data)
+        slack = is_slack(self.violation(point, f), f, moving + data)
         terms = jnp.where(slack, 0, moving + data)
         return Sizes.of(terms, self.q, reach, binding_level(data, slack), point)
 
@@ -158,7 +158,7 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
         moving, held, reach = map(finite_or_zero, self._magnitudes(jacobian, point))
         constant = finite_or_zero(f - jacobian @ jnp.where(free, point, 0))
         start = Box.starting_point(self, self.origin)
-        slack = self.is_slack(point, f, moving)
+        slack = is_slack(self.violation(point, f), f, moving)
         moving, held, constant = (jnp.where(slack, 0, x) for x in (moving, held, constant))
         samples = finite_or_zero(self._sample(start, point / 2))
         values = binding_level(samples.max(axis=0), slack)

@@ -18,6 +18,7 @@ from jaxcp._tolerance import (
     ceiling,
     data_tolerance,
     epsilon,
+    is_slack,
     relative_tolerance,
     rounding_allowance,
     within_tolerance,
@@ -81,7 +82,7 @@ class NonlinearBox(Box):
         # The default tolerance applies to the affine model of f in the free unknowns.
         moving = jnp.where(free, z, 0)
         constant, terms = f - matvec(jacobian, moving), matvec(magnitudes, jnp.abs(moving))
-        coupling, slack = matvec(magnitudes, free.astype(z.dtype)), self.is_slack(z, f, terms)
+        coupling, slack = matvec(magnitudes, free.astype(z.dtype)), is_slack(violation, f, terms)
         terms = jnp.where(slack, 0, terms)
 
         # A diverging z inflates that model, and so does a pole, so values of f give the data.

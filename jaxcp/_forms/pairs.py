@@ -167,7 +167,7 @@ class Pairs(Form):
 
     def _is_credible(self, point: Array) -> Array:
         rows, terms = self.units.rows, self._terms(point)
-        limit = GROSS * terms + 4 * residue(rows * self.c, jnp.full_like(rows, jnp.inf)) / rows
+        limit = GROSS * terms + residue(rows * self.c, jnp.full_like(rows, jnp.inf)) / rows
 
         def is_off(point: Array) -> Array:
             values = self.values(point)

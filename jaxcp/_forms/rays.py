@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
-from jaxcp._tolerance import ceiling, data_tolerance, epsilon, relative_tolerance
+from jaxcp._tolerance import ceiling, data_tolerance, epsilon, is_slack, relative_tolerance
 
 _LOST = 0.02  # a constant is of no use once the rounding error of its row is this share of it
 
@@ -20,7 +20,8 @@ def is_lost_on_a_ray(
 ) -> Array:
     """`constant` and `terms` are those of the linearisation at z, and the rounding error of the
     terms may reach `share` of the data."""
-    binding, rounding = ~form.is_slack(z, f, terms), epsilon(z.dtype) * terms
+    violation, rounding = form.violation(z, f), epsilon(z.dtype) * terms
+    binding = ~is_slack(violation, f, terms)
     constant = jnp.where(binding, jnp.abs(constant), 0)
     suspects = binding & (relative_tolerance(z.dtype) * terms > data_tolerance(z.dtype) * constant)
 
@@ -32,7 +33,7 @@ def is_lost_on_a_ray(
         # Where f vanishes at zero, a whole ray may solve the problem.
         swamped = at_zero.any() & defined & (rounding > share * largest(data))
         # The constant of a nonlinear row may grow with z, so it cannot vouch for another row's.
-        lost = (form.violation(z, f) > ceiling(data, terms)) | (rounding > max(share, _LOST) * data)
+        lost = (violation > ceiling(data, terms)) | (rounding > max(share, _LOST) * data)
         return (suspects & (swamped | (lost & (at_zero > 0)))).any()
 
     return lax.cond(suspects.any(), compare_with_zero, lambda: jnp.array(False))

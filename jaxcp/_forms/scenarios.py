@@ -22,6 +22,7 @@ from jaxcp._tolerance import (
     epsilon,
     is_anchored,
     is_off_by_noise,
+    is_slack,
     relative_tolerance,
     residue,
     rounding_allowance,
@@ -144,12 +145,12 @@ class Compromise(Scenarios):
         # The mean stands in for each scenario's reach, which saves a pass over them all.
         reach = matvec(jnp.abs(self.mean.M), jnp.sign(point))[None] * largest(point)
         noise = rounding_allowance(self.maps.q, reach)
-        slack = (violation == 0) & (f > relative_tolerance(f.dtype) * terms)
+        slack = is_slack(violation, f, terms)
         data = binding_level(self.maps.q, slack)
         solved = (slack | within_tolerance(violation, terms, data, noise)).all()
 
         def is_off(x: Array) -> Array:
-            limit = GROSS * terms + 4 * residue(self.maps.q, reach)
+            limit = GROSS * terms + residue(self.maps.q, reach)
             return _violation(x[None], self.maps(x)) > limit
 
         def is_credible() -> Array:
