@@ -55,6 +55,12 @@ def binding_level(constants: Array, slack: Array) -> Array:
     return jnp.where(level > 0, level, jnp.max(jnp.abs(constants), initial=0))
 
 
+def least_nonzero(constants: Array) -> Array:
+    """The data that a row without a constant can count on: zero if no row has one."""
+    least = jnp.min(jnp.where(constants != 0, jnp.abs(constants), jnp.inf), initial=jnp.inf)
+    return jnp.where(least < jnp.inf, least, 0)
+
+
 def ceiling(values: Array, terms: Array) -> Array:
     """The most that a nonlinear f may be off, given the size of its values elsewhere.
 
@@ -99,6 +105,11 @@ def residue(constant: Array, reach: Array) -> Array:
     """
     size = jnp.abs(constant)
     return jnp.where(_is_negligible(constant) & (size <= 1e-13 * reach), 4 * size, 0)
+
+
+def significant(constant: Array) -> Array:
+    """The magnitudes of the constants, with zero for those that may be rounded zeros."""
+    return jnp.where(_is_negligible(constant), 0, jnp.abs(constant))
 
 
 def _is_negligible(constant: Array) -> Array:

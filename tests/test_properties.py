@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 from oracles import all_solutions, lcp_residual, monotone_matrices
 
-from jaxcp import LCP, MCP, Lemke, NewtonKrylov, Status, solve
+from jaxcp import LCP, MCP, AffineVI, Lemke, NewtonKrylov, Status, StochasticLCP, solve
 
 COUNT, N = 300, 4
 
@@ -75,19 +75,56 @@ def test_a_generous_capacity_excuses_no_violation(dtype, rng, capacity):
     assert_no_false_success(solution, M, q, dtype)
 
 
-@pytest.mark.parametrize("as_function", [False, True])
-def test_nor_does_the_rounding_error_of_an_unrelated_unknown(rng, as_function):
-    def solve_one(M, q):
-        return solve(MCP(lambda z: M @ z + q), z0=0 * q) if as_function else solve(LCP(M, q))
+STATEMENTS = {
+    "lcp": lambda M, q: solve(LCP(M, q)),
+    "function": lambda M, q: solve(MCP(lambda z: M @ z + q), z0=0 * q),
+    "scenarios": lambda M, q: solve(StochasticLCP(M, jnp.stack([q, q]))),
+    "variational": lambda M, q: solve(AffineVI(M, q, -jnp.eye(N, dtype=q.dtype), 0 * q)),
+}
 
-    M, q = (np.clip(array, -1, 1).astype(np.float32) for array in integer_problems(rng))
-    M[:, -1], M[:, :, -1], q[:, -1] = 0, 0, -1e6
-    M[:, -1, -1] = 1
-    solution = jax.vmap(solve_one)(M, q)
-    # Points far out on a ray are beyond float32 beside such a constant; see docs/precision.md.
-    passed = np.asarray(solution.success & (solution.z[:, :-1].max(axis=1) < 100))
+
+def beside_a_large_equation(rng, dtype, slope, constant):
+    """Integer problems whose last unknown has only its own row, `slope * z = constant`."""
+    M, q = (np.clip(array, -1, 1).astype(dtype) for array in integer_problems(rng))
+    M[:, -1], M[:, :, -1], q[:, -1] = 0, 0, -constant
+    M[:, -1, -1] = slope
+    return M, q
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "lcp",
+        "function",
+        pytest.param("scenarios", marks=pytest.mark.slow),
+        pytest.param("variational", marks=pytest.mark.slow),
+    ],
+)
+def test_nor_does_a_large_constant_in_an_unrelated_row(dtype, rng, statement):
+    solve_all = jax.jit(jax.vmap(STATEMENTS[statement]))
+    large = 1e4 if dtype == np.float32 else 1e7
+    for slope in 1, large:
+        M, q = beside_a_large_equation(rng, dtype, slope, large)
+        assert_no_false_success(solve_all(M, q), M[:, :-1, :-1], q[:, :-1], dtype)
+
+
+@pytest.mark.parametrize("statement", ["lcp", "function"])
+def test_nor_does_the_rounding_error_of_an_unrelated_unknown(rng, statement):
+    M, q = beside_a_large_equation(rng, np.float32, 1, 1e6)
+    solution = jax.vmap(STATEMENTS[statement])(M, q)
+    passed = np.asarray(solution.success)
     assert passed.sum() > COUNT / 4
     assert lcp_residual(M[:, :-1, :-1], q[:, :-1], solution.z[:, :-1])[passed].max() < 0.1
+
+
+@pytest.mark.parametrize("length", [3, 40])
+def test_a_large_constant_explains_the_unknowns_that_it_reaches(dtype, length):
+    # Each unknown is the one before plus a constant that rounding nearly swallows.
+    M, q = np.eye(length) - np.eye(length, k=-1), -np.ones(length)
+    q[0] = -0.1 / np.finfo(dtype).eps
+    solution = solve(LCP(M.astype(dtype), q.astype(dtype)))
+    assert solution.success
+    np.testing.assert_allclose(solution.z, -np.cumsum(q), rtol=100 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("solver", [None, pytest.param(NewtonKrylov(), marks=pytest.mark.slow)])

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcp._forms.base import Check, largest
 from jaxcp._forms.box import Box
+from jaxcp._forms.sources import has_unexplained_row
 from jaxcp._linalg.dense import magnitude_matvec, matvec
 from jaxcp._linalg.scaling import equilibrate, power_of_two
 from jaxcp._pytree import Node, all_finite
@@ -17,6 +18,7 @@ from jaxcp._tolerance import (
     data_tolerance,
     epsilon,
     is_slack,
+    least_nonzero,
     relative_tolerance,
     residue,
     rounding_allowance,
@@ -67,29 +69,36 @@ class AffineBox(Box):
         if tol is not None:
             return self.check_absolute(point, f, tol)
         free, size, violation = self.is_free(point), jnp.abs(point), self.violation(point, f)
-        all_terms = magnitude_matvec(self.M, size) + jnp.abs(self.q)
+        magnitudes = partial(magnitude_matvec, self.M)
+        all_terms = magnitudes(size) + jnp.abs(self.q)
         slack = is_slack(violation, f, all_terms)
-        terms, level = jnp.where(slack, 0, all_terms), binding_level(self.q, slack)
+        terms = jnp.where(slack, 0, all_terms)
 
         def passes_with_allowance() -> Array:
             greatest = largest(jnp.where(free, size, 0)) + self.zeros
             sizes = jnp.stack([jnp.where(free, 0, size), jnp.where(free, greatest, 0), greatest])
-            held, reach, whole_reach = jax.vmap(partial(magnitude_matvec, self.M))(sizes)
+            held, reach, whole_reach = jax.vmap(magnitudes)(sizes)
             rounded_zeros = residue(self.q, whole_reach)
             allowance = rounding_allowance(self.q, reach) + rounded_zeros
             data = binding_level(jnp.abs(self.q) + held, slack)
             passes = within_tolerance(violation, terms, data, allowance)
             # Large bounds excuse the rounding error that they cause, and no more.
-            cap = data_tolerance(f.dtype) * level + 256 * epsilon(f.dtype) * largest(terms)
+            cap = data_tolerance(f.dtype) * binding_level(self.q, slack)
+            cap += 256 * epsilon(f.dtype) * largest(terms)
             credible = self.is_credible(point, f, self.M, all_terms, rounded_zeros)
-            return (passes & (violation <= cap)).all() & credible
+            holds = (passes & (violation <= cap)).all() & credible
+            tested = jnp.where(holds, terms, 0)
+            return holds & ~has_unexplained_row(magnitudes, self.q, size, free, f, tested)
 
         # This stricter test settles nearly all solutions, with fewer passes over M.
-        clear = within_tolerance(violation, terms, level).all()
+        own = jnp.maximum(jnp.abs(self.q), least_nonzero(self.q))
+        clear = within_tolerance(violation, terms, own).all()
         passes = lax.cond(clear, lambda: clear, passes_with_allowance)
         check = Check.of(f, largest(self.natural_residual(point, f)), passes)
+        level = binding_level(self.q, slack)
         ample = (check.residual <= relative_tolerance(f.dtype) * level) | (level == 0)
-        return check._replace(settled=clear & ample)
+        strict = within_tolerance(violation, terms, level).all()
+        return check._replace(settled=passes & strict & ample)
 
 
 class Balanced(Node):

@@ -105,7 +105,7 @@ class NonlinearBox(Box):
         solved = (
             passes.all()
             & self.is_credible(z, f, jacobian, terms + jnp.abs(constant), margin)
-            & ~is_lost_on_a_ray(self, z, f, constant, terms, data_share)
+            & ~is_lost_on_a_ray(self, z, f, constant, terms, data_share, jacobian)
             & ~has_faded(self, start, z, f, terms)
         )
         check = Check.of(f, largest(self.natural_residual(z, f)), solved)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Change, Check, Form, largest
 from jaxcp._forms.box import finite_or_zero
+from jaxcp._forms.sources import has_unexplained_row
 from jaxcp._forms.units import Units, at_level, unit_rows
 from jaxcp._forms.variational import Variational
 from jaxcp._linalg.dense import matmul, matvec
@@ -148,6 +149,7 @@ class Pairs(Form):
         if tol is None:
             solved = self._holds(*self._within_tolerance(point, values)).all()
             solved &= self._is_credible(point)
+            solved &= ~self._has_unexplained_row(point, values, solved)
         else:
             solved = self._holds(jnp.abs(values) <= tol, values >= -tol).all()
         check = Check.of(self.evaluate(point), largest(self.misfit(values)), solved)
@@ -176,6 +178,18 @@ class Pairs(Form):
         first, second, *others = self.split(is_anchored(rows * self.c, rows * terms))
         anchored = jnp.concatenate([first | second, *others])
         return is_off_by_noise(is_off, point, self._greatest(point), anchored)
+
+    def _has_unexplained_row(self, point: Array, values: Array, wanted: Array) -> Array:
+        rows, terms = self.units.rows, self._terms(point)
+        binding = wanted & (values <= relative_tolerance(values.dtype) * terms + self._noise(point))
+        return has_unexplained_row(
+            lambda sizes: rows * matvec(jnp.abs(self.K), sizes),
+            rows * self.c,
+            jnp.abs(point),
+            point != 0,
+            rows * values,
+            jnp.where(binding, rows * terms, 0),
+        )
 
     def _is_primal(self) -> Array:
         return jnp.arange(self.K.shape[1]) < self.primal

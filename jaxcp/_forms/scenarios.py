@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcp._forms.base import Change, Check, Form, largest
 from jaxcp._forms.box import finite_or_zero
+from jaxcp._forms.sources import has_unexplained_row
 from jaxcp._linalg.dense import matvec
 from jaxcp._linalg.least_norm import solve_submatrix
 from jaxcp._merits.blocks import Block, Maps
@@ -157,6 +158,14 @@ class Compromise(Scenarios):
             return is_off_by_noise(is_off, point, largest(point), is_anchored(self.maps.q, terms))
 
         solved = lax.cond(solved & (violation > GROSS * terms).any(), is_credible, lambda: solved)
+        solved &= ~has_unexplained_row(
+            lambda sizes: Maps(self.maps.M, jnp.zeros_like(f)).magnitudes()(sizes),
+            self.maps.q,
+            point,
+            point > 0,
+            f,
+            jnp.where(solved & ~slack, terms, 0),
+        )
         clear = (violation <= 0.1 * relative_tolerance(f.dtype) * terms + noise).all()
         return Check.of(f, residual, solved)._replace(settled=solved & clear)
 
