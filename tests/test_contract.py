@@ -87,7 +87,16 @@ def test_an_explicit_tolerance_is_absolute(rng):
     assert loose.success
     assert tight.success
     assert tight.residual <= 1e-9 < loose.residual <= 1
-    assert not solve(problem, jaxcp.InteriorPoint(), tol=1e-30).success
+
+
+def test_a_tolerance_that_no_float_meets_is_not_a_success():
+    # Most problems have a point whose residual happens to round to zero. This one has none.
+    root = 1 / 237
+    assert 237 * root != 1
+    assert 237 * np.nextafter(root, 0) < 1 < 237 * np.nextafter(root, 1)
+    solution = solve(LCP([[237.0]], [-1.0]), jaxcp.InteriorPoint(), tol=1e-30)
+    assert not solution.success
+    np.testing.assert_allclose(solution.z, [root], rtol=1e-14)
 
 
 @pytest.mark.parametrize("n", [32, 33, 130])
