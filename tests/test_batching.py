@@ -25,6 +25,7 @@ def test_nested_maps_and_leading_axes_equal_a_loop(rng):
     np.testing.assert_allclose(whole, looped[range(3), range(3)], atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_shared_matrix_is_not_copied(rng):
     n, count = 24, 20_000
     M = monotone_matrices(rng, n)

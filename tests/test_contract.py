@@ -99,6 +99,7 @@ def test_a_tolerance_that_no_float_meets_is_not_a_success():
     np.testing.assert_allclose(solution.z, [root], rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [32, 33, 130])
 def test_each_kernel_size(n, dtype, rng):
     """The kernels change at orders 32 and 64, and blocks come in several sizes."""

@@ -61,6 +61,7 @@ def test_an_empty_set_is_proved_empty(rng):
         assert ((y * np.concatenate([p, q, -a, b], axis=1)).sum(axis=1) < -1e-3).all()
 
 
+@pytest.mark.slow
 def test_a_feasible_problem_without_a_solution_is_neither_solved_nor_called_infeasible(rng):
     M, p, N, q, A, a, B, b = instances(rng)
     A[:, 0], a[:, 0], A[:, 1], a[:, 1] = -M[:, 0], 1e-3 - p[:, 0], -N[:, 0], 1e-3 - q[:, 0]
@@ -108,6 +109,7 @@ def test_a_variational_inequality_has_the_same_answer_in_any_units(rng, dtype):
         np.testing.assert_allclose((solution.f + pull[..., 0]) / force, 0, atol=limit(dtype))
 
 
+@pytest.mark.slow
 def test_linear_programs_are_solved_or_refuted(rng):
     (M, q, A, a, B, b), _ = variational_instances(rng)
     q[:10] = -(A.mT @ rng.random((20, 4, 1)))[:10, :, 0]  # bounded below

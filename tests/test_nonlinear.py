@@ -95,6 +95,7 @@ def solve_scalars(functions, starts, dtype, solver=None):
     return jax.tree.map(lambda *each: np.array(each), *solutions)
 
 
+@pytest.mark.slow
 def test_problems_without_a_solution_never_succeed(dtype):
     solution = solve_scalars(WITHOUT_A_SOLUTION, [0, 1], dtype)
     assert not solution.success.any()
@@ -118,6 +119,7 @@ def test_a_start_where_f_overflows_or_is_flat_only_costs_time(dtype):
     np.testing.assert_allclose(solution.z, 10, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_price_that_rises_without_end_clears_no_market(dtype):
     def market(z):
         output, price = z
@@ -133,6 +135,7 @@ def test_a_steep_slope_beside_a_pole_excuses_no_violation():
         assert not solve(problem, z0=np.array(start), max_steps=0).success
 
 
+@pytest.mark.slow
 def test_a_ray_of_solutions_passes_if_f_has_no_constants(dtype):
     def exchange(prices):
         return jnp.stack([1 - 2 * prices[1] / prices[0], 2 - prices[0] / prices[1]])

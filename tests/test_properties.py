@@ -66,6 +66,7 @@ def assert_no_false_success(solution, M, q, dtype):
     assert lcp_residual(M, q, z)[success].max() < (2e-2 if dtype == np.float32 else 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", [1e3, 1e6, 1e20])
 def test_a_generous_capacity_excuses_no_violation(dtype, rng, capacity):
     M, q = integer_problems(rng)
@@ -91,15 +92,8 @@ def beside_a_large_equation(rng, dtype, slope, constant):
     return M, q
 
 
-@pytest.mark.parametrize(
-    "statement",
-    [
-        "lcp",
-        "function",
-        pytest.param("scenarios", marks=pytest.mark.slow),
-        pytest.param("variational", marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("statement", ["lcp", "function", "scenarios", "variational"])
 def test_nor_does_a_large_constant_in_an_unrelated_row(dtype, rng, statement):
     solve_all = jax.jit(jax.vmap(STATEMENTS[statement]))
     large = 1e4 if dtype == np.float32 else 1e7
@@ -108,6 +102,7 @@ def test_nor_does_a_large_constant_in_an_unrelated_row(dtype, rng, statement):
         assert_no_false_success(solve_all(M, q), M[:, :-1, :-1], q[:, :-1], dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("statement", ["lcp", "function"])
 def test_nor_does_the_rounding_error_of_an_unrelated_unknown(rng, statement):
     M, q = beside_a_large_equation(rng, np.float32, 1, 1e6)
@@ -127,7 +122,8 @@ def test_a_large_constant_explains_the_unknowns_that_it_reaches(dtype, length):
     np.testing.assert_allclose(solution.z, -np.cumsum(q), rtol=100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("solver", [None, pytest.param(NewtonKrylov(), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [None, NewtonKrylov()])
 def test_a_function_does_not_pass_far_out_on_a_ray(dtype, rng, solver):
     def f(z, M, q):
         return jnp.append(M @ z[:-1] + q, 1 + z @ z)

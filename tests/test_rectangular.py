@@ -33,6 +33,7 @@ def slack_extended(rng):
     return M, p, N, q, A, a - 1, B, b
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "make"),
     [
@@ -148,6 +149,7 @@ def test_tol_max_steps_and_history(rng):
     assert short.residual == short.history.min()
 
 
+@pytest.mark.slow
 def test_everything_lowers_for_accelerators(rng):
     def total(data):
         methods = None, jaxcp.HalfspaceProjection(), jaxcp.SmoothingLevenbergMarquardt(radius=9)

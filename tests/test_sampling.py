@@ -37,6 +37,7 @@ def test_the_minimiser_is_the_one_found_by_hand(method):
     np.testing.assert_allclose(solution.z, [0.6, 0], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_an_unfinished_descent_fails_and_a_finished_one_has_a_derivative():
     method = jaxcp.StochasticGradient(optax.sgd(0.002), steps=2000)
 

@@ -122,6 +122,7 @@ def test_derivatives_follow_stationarity_to_second_order(rng):
         np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
+@pytest.mark.slow
 @single_precision
 def test_bad_values_leave_their_neighbours_and_the_gradient_alone(dtype):
     M, q = (array.astype(dtype) for array in three_unknowns())

@@ -79,6 +79,7 @@ def test_a_refinery_without_uncertainty_is_a_linear_program():
     np.testing.assert_allclose(jax.grad(lambda d: plan(d).cost)(demands), found.product_prices)
 
 
+@pytest.mark.slow
 def test_the_refinery_with_all_its_scenarios():
     refinery = Refinery.example()
     M, q, weights = map(np.asarray, jax.tree.leaves(refinery.problem))
