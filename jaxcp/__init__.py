@@ -1,43 +1,46 @@
 """Batched, differentiable solvers for complementarity problems."""
 
-from jaxcp import models, plot
-from jaxcp._discretise import scenarios_from_marginals, scenarios_from_samples
-from jaxcp._error_bound import error_bound
-from jaxcp._monotone import monotone_matrix
-from jaxcp._ncp import fischer_burmeister, minimum
+from jaxcp import _stored, models, plot
+from jaxcp._analysis.error_bound import error_bound
+from jaxcp._base.ncp import fischer_burmeister, minimum
+from jaxcp._base.solution import Solution, SolveError
+from jaxcp._base.status import Status
+from jaxcp._methods.base import Solver
+from jaxcp._methods.interior.dense import InteriorPoint
+from jaxcp._methods.interior.sparse import SparseInteriorPoint
+from jaxcp._methods.least_squares.feasible import FeasibleLevenbergMarquardt
+from jaxcp._methods.least_squares.levenberg_marquardt import (
+    LevenbergMarquardt,
+    SmoothingLevenbergMarquardt,
+)
+from jaxcp._methods.newton.active_set import ActiveSet
+from jaxcp._methods.newton.krylov import NewtonKrylov
+from jaxcp._methods.newton.piecewise import PiecewiseNewton, SmoothingNewton
+from jaxcp._methods.newton.projected import ProjectedNewton
+from jaxcp._methods.newton.proximal import ProximalNewton
+from jaxcp._methods.newton.semismooth import SemismoothNewton
+from jaxcp._methods.pivoting.block import BlockPivoting
+from jaxcp._methods.pivoting.lemke import Lemke
+from jaxcp._methods.pivoting.principal import PrincipalPivoting
+from jaxcp._methods.projection.accelerated import AcceleratedProjection
+from jaxcp._methods.projection.box_iteration import BoxIteration
+from jaxcp._methods.projection.extragradient import Extragradient
+from jaxcp._methods.projection.gauss_seidel import ProjectedGaussSeidel
+from jaxcp._methods.projection.halfspace import HalfspaceProjection
+from jaxcp._methods.projection.max_min import MaxMinIteration
+from jaxcp._methods.projection.stochastic_gradient import StochasticGradient
 from jaxcp._problems.base import Problem
 from jaxcp._problems.cone import ConeLCP
+from jaxcp._problems.discretise import scenarios_from_marginals, scenarios_from_samples
 from jaxcp._problems.extended import AffineVI, ExtendedLCP
 from jaxcp._problems.extended_horizontal import ExtendedHorizontalLCP
 from jaxcp._problems.horizontal import HorizontalLCP
 from jaxcp._problems.lcp import LCP
 from jaxcp._problems.mcp import MCP
+from jaxcp._problems.monotone import monotone_matrix
 from jaxcp._problems.sampled import SampledResidual
 from jaxcp._problems.stochastic import ExpectedResidual, StochasticLCP
-from jaxcp._solution import Solution, SolveError
 from jaxcp._solve import solve
-from jaxcp._solvers.accelerated import AcceleratedProjection
-from jaxcp._solvers.active_set import ActiveSet
-from jaxcp._solvers.base import Solver
-from jaxcp._solvers.block_pivoting import BlockPivoting
-from jaxcp._solvers.box_iteration import BoxIteration
-from jaxcp._solvers.extragradient import Extragradient
-from jaxcp._solvers.feasible import FeasibleLevenbergMarquardt
-from jaxcp._solvers.gauss_seidel import ProjectedGaussSeidel
-from jaxcp._solvers.halfspace import HalfspaceProjection
-from jaxcp._solvers.interior_point import InteriorPoint
-from jaxcp._solvers.lemke import Lemke
-from jaxcp._solvers.levenberg_marquardt import LevenbergMarquardt, SmoothingLevenbergMarquardt
-from jaxcp._solvers.max_min import MaxMinIteration
-from jaxcp._solvers.newton import SemismoothNewton
-from jaxcp._solvers.newton_krylov import NewtonKrylov
-from jaxcp._solvers.piecewise_newton import PiecewiseNewton, SmoothingNewton
-from jaxcp._solvers.pivoting import PrincipalPivoting
-from jaxcp._solvers.projected_newton import ProjectedNewton
-from jaxcp._solvers.proximal import ProximalNewton
-from jaxcp._solvers.sparse_interior_point import SparseInteriorPoint
-from jaxcp._solvers.stochastic_gradient import StochasticGradient
-from jaxcp._status import Status
 from jaxcp._sweep.checkpoint import CheckpointError
 from jaxcp._sweep.params import Grid
 from jaxcp._sweep.progress import SweepProgress
@@ -95,3 +98,6 @@ __all__ = [
     "solve",
     "sweep",
 ]
+
+
+_stored.publish({name: globals()[name] for name in __all__})

@@ -1,6 +1,5 @@
 """`solve`: from a problem to its form, through the stages, and back to the user's terms."""
 
-import inspect
 import numbers
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,13 +10,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcp._base.inputs import as_array, shape_error
+from jaxcp._base.solution import Solution
+from jaxcp._engine.implicit import solve_task
+from jaxcp._engine.stages import Plan, Task
 from jaxcp._forms.base import Form
-from jaxcp._implicit import solve_task
-from jaxcp._inputs import as_array, shape_error
+from jaxcp._methods.base import Attempt, Solver
+from jaxcp._policy.default import default_stages
 from jaxcp._problems.base import Problem
-from jaxcp._solution import Solution
-from jaxcp._solvers.base import Attempt, Solver
-from jaxcp._stages import Plan, Task
 
 
 def solve(
@@ -109,7 +109,7 @@ def _nonnegative_scalar(name: str, value: Any) -> Array:
 
 def _stages(problem: Problem, form: Form, solver: Solver | None, z0: Any) -> tuple[Solver, ...]:
     if solver is None:
-        return form.default_stages(z0 is not None)
+        return default_stages(form, z0 is not None)
     if isinstance(form, solver._accepts):
         return (solver,)
     able = sorted({kind.__name__ for kind in _named(Solver) if _takes(kind(), problem, z0)})
@@ -129,8 +129,7 @@ def _takes(solver: Solver, problem: Problem, z0: Any) -> bool:
 
 def _named(base: Any) -> Iterator[type[Solver]]:
     """The solver classes that users can name."""
-    import jaxcp
-
-    for kind in vars(jaxcp).values():
-        if isinstance(kind, type) and issubclass(kind, base) and not inspect.isabstract(kind):
+    for kind in base.__subclasses__():
+        if kind.__module__ == "jaxcp":
             yield kind
+        yield from _named(kind)

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcp._inputs import as_array, shape_error
-from jaxcp._solution import Solution
+from jaxcp._base.inputs import as_array, shape_error
+from jaxcp._base.solution import Solution
 from jaxcp._sweep.params import Grid
 
 __all__ = ["history", "sweep"]
@@ -120,7 +120,7 @@ def _draw_lines(ax: Any, axes: Any, series: Any, active: np.ndarray, solved: np.
 
 
 def _draw_map(ax: Any, axes: Any, series: Any, active: np.ndarray, solved: np.ndarray) -> None:
-    from matplotlib.collections import LineCollection
+    from matplotlib.collections import LineCollection  # noqa: PLC0415
 
     ((name, values),) = series.items()
     x, y = map(_cell_edges, axes)
@@ -181,7 +181,7 @@ def _axes(ax: Any) -> Any:
     if ax is not None:
         return ax
     try:
-        from matplotlib import pyplot
+        from matplotlib import pyplot  # noqa: PLC0415
     except ImportError as error:
         raise ImportError('jaxcp.plot needs matplotlib: pip install "jaxcp[plot]"') from error
     return pyplot.subplots(layout="constrained")[1]

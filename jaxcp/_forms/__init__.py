@@ -1,1 +1,1 @@
-"""Canonical forms: what solvers work on, and what judges and differentiates their answers."""
+"""Canonical problems: their data, their values, and how their solutions move with the data."""

@@ -9,29 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcp._pytree import Node, all_finite, differentiable_only_if
-from jaxcp._status import Status
-
-
-class Check(NamedTuple):
-    """The verdict on one point, from the user's own conditions."""
-
-    f: Any
-    """The function value there; it equals `Form.evaluate`."""
-    residual: Array
-    """The largest violation, in the user's units; infinite where it is undefined."""
-    solved: Array
-    """Whether the point meets the tolerance."""
-    settled: Array
-    """Whether it meets it so clearly that further steps are of no use."""
-    merit: Array
-    """Ranks unsolved points: the lowest is returned if all fails."""
-
-    @classmethod
-    def of(cls, f: Any, residual: Array, solved: Array) -> "Check":
-        """The usual case: points rank by residual, and the first that passes is final."""
-        residual = jnp.where(jnp.isnan(residual), jnp.inf, residual)
-        return cls(f, residual, solved, solved, residual)
+from jaxcp._base.pytree import Node, all_finite, differentiable_only_if
+from jaxcp._base.status import Status
 
 
 class Form(Node, abc.ABC):
@@ -46,19 +25,11 @@ class Form(Node, abc.ABC):
         """What `Solution.f` reports: an array, a pytree or None."""
 
     @abc.abstractmethod
-    def check(self, point: Array, tol: Array | None) -> Check:
-        """Judge a point. `tol` bounds the residual; None asks for the scale-aware default."""
-
-    @abc.abstractmethod
     def tangent(self, point: Array, change: "Change", exists: Array) -> Array:
         """How the solution `point` moves when the data move by `change`.
 
         Linear in `change`, and itself differentiable. Zero, whatever the data, unless `exists`.
         """
-
-    @abc.abstractmethod
-    def default_stages(self, warm: bool) -> tuple[Any, ...]:
-        """The solvers to try in turn; `warm` says whether the user gave a start."""
 
     def smoothed_tangent(
         self, point: Array, change: "Change", exists: Array, smoothing: Array

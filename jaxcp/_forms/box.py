@@ -5,11 +5,10 @@ import abc
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._forms.base import Change, Check, Form, largest
+from jaxcp._forms.base import Change, Form
 from jaxcp._forms.central import centre_tangent, find_centre
-from jaxcp._linalg.dense import diagonal_matrix, matvec
+from jaxcp._linalg.dense import diagonal_matrix
 from jaxcp._linalg.least_norm import solve_submatrix
-from jaxcp._tolerance import GROSS, is_anchored, is_off_by_noise
 
 
 class Box(Form):
@@ -80,26 +79,6 @@ class Box(Form):
         lower, upper = self.bounds
         push = weight * f
         return jnp.where(z - lower <= push, lower, jnp.where(z - upper >= push, upper, z))
-
-    def check_absolute(self, z: Array, f: Array, tol: Array) -> Check:
-        solved = (self.violation(z, f) <= tol).all()
-        return Check.of(f, largest(self.natural_residual(z, f)), solved)
-
-    def is_credible(self, z: Array, f: Array, slopes: Array, terms: Array, margin: Array) -> Array:
-        """`is_off_by_noise`, for f's linearisation and with an absolute `margin` for each row."""
-        free = self.is_free(z)
-        moving = jnp.where(free, z, 0)
-
-        def is_off(point: Array) -> Array:
-            point = jnp.where(free, self.project(point), z)
-            return self.violation(point, f + matvec(slopes, point - z)) > GROSS * terms + margin
-
-        anchored = is_anchored(f - matvec(slopes, moving), terms)
-        return is_off_by_noise(is_off, z, largest(moving), anchored)
-
-    def check_linearised(self, z: Array, f: Array, jacobian: Array, tol: Array | None) -> Check:
-        """`check`, for a solver that already has f and its Jacobian at z."""
-        return self.check(z, tol)
 
     def solve_free(self, z: Array, free: Array, right: Array) -> Array:
         """Solve with the Jacobian's block of free rows and columns; zero for the other unknowns."""

@@ -4,18 +4,17 @@ There the distance to each bound times that bound's force equals the smoothing, 
 of the lower bound less that of the upper. Each bound then acts as a spring and not as a wall.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.precision import epsilon
+from jaxcp._base.pytree import select
 from jaxcp._forms.base import Change, largest
-from jaxcp._pytree import select
-from jaxcp._tolerance import epsilon
 
-if TYPE_CHECKING:
-    from jaxcp._forms.box import Box
+Box = Any  # a `jaxcp._forms.box.Box`, whose module builds on this one
 
 _STEPS = 60
 _HALVINGS = 20
@@ -29,7 +28,7 @@ class Centre(NamedTuple):
 
 
 @jax.custom_jvp
-def find_centre(form: "Box", solution: Array, smoothing: Array, exists: Array) -> Centre:
+def find_centre(form: Box, solution: Array, smoothing: Array, exists: Array) -> Centre:
     """The central point beside `solution`, or `solution` itself where `smoothing` is zero.
 
     Some problems have no central path. They get the estimate that Newton's method started from.
@@ -42,7 +41,7 @@ def find_centre(form: "Box", solution: Array, smoothing: Array, exists: Array) -
 
 
 def centre_tangent(
-    form: "Box", centre: Centre, smoothing: Array, change: Change, exists: Array
+    form: Box, centre: Centre, smoothing: Array, change: Change, exists: Array
 ) -> Array:
     lower, upper = form.bounds
     free = jnp.where(smoothing > 0, lower < upper, form.is_free(centre.z)) & exists
@@ -62,7 +61,7 @@ def _find_centre_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
 find_centre.defjvp(_find_centre_jvp, symbolic_zeros=True)
 
 
-def _springs(form: "Box", smoothing: Array) -> Array:
+def _springs(form: Box, smoothing: Array) -> Array:
     lower, upper = form.bounds
     return jnp.isfinite(jnp.stack([lower, upper])) & ((lower < upper) & (smoothing > 0))[None]
 
@@ -71,7 +70,7 @@ def _stiffness(forces: Array, gaps: Array) -> Array:
     return jnp.minimum(forces / gaps, float(jnp.finfo(gaps.dtype).max) / 8)
 
 
-def _estimate(form: "Box", z: Array, smoothing: Array, springs: Array, slopes: Array) -> Centre:
+def _estimate(form: Box, z: Array, smoothing: Array, springs: Array, slopes: Array) -> Centre:
     """Move each unknown off its nearer bound as if the others stood still."""
     lower, upper = form.bounds
     gaps = jnp.stack([z - lower, upper - z])
@@ -96,7 +95,7 @@ class _State(NamedTuple):
 
 
 def _newton(
-    form: "Box", start: Centre, smoothing: Array, springs: Array, slopes: Array
+    form: Box, start: Centre, smoothing: Array, springs: Array, slopes: Array
 ) -> tuple[Centre, Array]:
     """The primal-dual Newton iteration, with the products' target held at `smoothing`."""
     lower, upper = form.bounds

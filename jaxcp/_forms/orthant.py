@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._base.precision import epsilon
+from jaxcp._base.pytree import Node
 from jaxcp._forms.affine import AffineBox
 from jaxcp._linalg.dense import diagonal_matrix
-from jaxcp._pytree import Node
-from jaxcp._tolerance import epsilon
 
 
 class Orthant(Node):

@@ -1,30 +1,20 @@
 """Complementarity between pairs of affine rows, beside inequalities and equations."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.precision import epsilon, relative_tolerance
+from jaxcp._base.pytree import all_finite
 from jaxcp._forms.affine import AffineBox
-from jaxcp._forms.base import Change, Check, Form, largest
+from jaxcp._forms.base import Change, Form, largest
 from jaxcp._forms.box import finite_or_zero
-from jaxcp._forms.sources import has_unexplained_row
 from jaxcp._forms.units import Units, at_level, unit_rows
 from jaxcp._forms.variational import Variational
 from jaxcp._linalg.dense import matmul, matvec
 from jaxcp._linalg.least_squares import damped_least_squares, solve_ranked_rows
-from jaxcp._pytree import all_finite
-from jaxcp._tolerance import (
-    GROSS,
-    epsilon,
-    is_anchored,
-    is_off_by_noise,
-    relative_tolerance,
-    residue,
-    rounding_allowance,
-    within_tolerance,
-)
 
 
 class Affine(NamedTuple):
@@ -108,11 +98,6 @@ class Pairs(Form):
         half, c = matmul(A.T, B), matvec(A.T, b) + matvec(B.T, a)
         return Variational(half + half.T, c, self.K, self.c, len(equations))
 
-    def default_stages(self, warm: bool) -> tuple[Any, ...]:
-        from jaxcp._solvers.default import pairs_stages
-
-        return pairs_stages(is_variational=isinstance(self, VariationalPairs))
-
     def starting_point(self, guess: Array | None) -> Array:
         """The user's unknowns, followed by the multipliers that suit them best."""
         extra = self.K.shape[1] - self.primal
@@ -122,7 +107,7 @@ class Pairs(Form):
         if not extra:
             return point
         values, precision = self.values(point), epsilon(point.dtype) ** 0.5
-        slack, _, inequalities, equations = self.split(values > precision * self._terms(point))
+        slack, _, inequalities, equations = self.split(values > precision * self.terms(point))
         never = jnp.zeros_like(slack), jnp.zeros_like(inequalities)
         wanted = jnp.concatenate([never[0], slack, never[1], jnp.ones_like(equations)])
         matrix = jnp.where(wanted[:, None], self.units.balance(self.K)[:, self.primal :], 0)
@@ -142,91 +127,21 @@ class Pairs(Form):
         own = ~(self.K[:, self.primal :] != 0).any(axis=1)
         faint = largest(v[: self.primal]) <= 32 * epsilon(v.dtype) * jnp.maximum(largest(v), 1)
         faint &= ~(pinned & own & (self.c != 0)).any()
-        return jnp.where(zeroed | (faint & self._is_primal()), 0, point)
+        return jnp.where(zeroed | (faint & self.is_primal()), 0, point)
 
-    def check(self, point: Array, tol: Array | None) -> Check:
-        values = self.values(point)
-        if tol is None:
-            solved = self._holds(*self._within_tolerance(point, values)).all()
-            solved &= self._is_credible(point)
-            solved &= ~self._has_unexplained_row(point, values, solved)
-        else:
-            solved = self._holds(jnp.abs(values) <= tol, values >= -tol).all()
-        check = Check.of(self.evaluate(point), largest(self.misfit(values)), solved)
-        if tol is not None:
-            return check
-        rows = self.units.rows
-        # One more step is cheap, and turns a narrow pass into full precision.
-        margin = 8 * epsilon(point.dtype) * largest(rows * self._terms(point))
-        return check._replace(settled=solved & (largest(self.misfit(rows * values)) <= margin))
-
-    def _holds(self, vanishes: Array, signed: Array) -> Array:
-        """An entry for each pair, inequality and equation."""
-        first, second, _, equations = self.split(vanishes)
-        first_sign, second_sign, inequalities, _ = self.split(signed)
-        pairs = first_sign & second_sign & (first | second)
-        return jnp.concatenate([pairs, inequalities, equations])
-
-    def _is_credible(self, point: Array) -> Array:
-        rows, terms = self.units.rows, self._terms(point)
-        limit = GROSS * terms + residue(rows * self.c, jnp.full_like(rows, jnp.inf)) / rows
-
-        def is_off(point: Array) -> Array:
-            values = self.values(point)
-            return ~self._holds(jnp.abs(values) <= limit, values >= -limit)
-
-        first, second, *others = self.split(is_anchored(rows * self.c, rows * terms))
-        anchored = jnp.concatenate([first | second, *others])
-        return is_off_by_noise(is_off, point, self._greatest(point), anchored)
-
-    def _has_unexplained_row(self, point: Array, values: Array, wanted: Array) -> Array:
-        rows, terms = self.units.rows, self._terms(point)
-        binding = wanted & (values <= relative_tolerance(values.dtype) * terms + self._noise(point))
-        return has_unexplained_row(
-            lambda sizes: rows * matvec(jnp.abs(self.K), sizes),
-            rows * self.c,
-            jnp.abs(point),
-            point != 0,
-            rows * values,
-            jnp.where(binding, rows * terms, 0),
-        )
-
-    def _is_primal(self) -> Array:
+    def is_primal(self) -> Array:
         return jnp.arange(self.K.shape[1]) < self.primal
 
-    def _terms(self, point: Array) -> Array:
+    def terms(self, point: Array) -> Array:
         return matvec(jnp.abs(self.K), jnp.abs(point)) + jnp.abs(self.c)
-
-    def _greatest(self, point: Array) -> Array:
-        """For each unknown, and in its units, the largest of those whose rounding can reach it."""
-        columns = self.units.columns
-        v = point / columns
-        return columns * jnp.where(self._is_primal(), largest(v[: self.primal]), largest(v))
-
-    def _noise(self, point: Array) -> Array:
-        """What rounding in the unknowns leaves in each row; see `rounding_allowance`."""
-        reach = jnp.where(self.bare, 0, matvec(jnp.abs(self.K), self._greatest(point)))
-        return rounding_allowance(self.units.rows * self.c, reach)
-
-    def _within_tolerance(self, point: Array, values: Array) -> tuple[Array, Array]:
-        """For each row, whether it counts as zero and whether it counts as nonnegative."""
-        rows, terms, noise = self.units.rows, self._terms(point), self._noise(point)
-        # Rows with room to spare say nothing of how large a solution may be.
-        slack = values > relative_tolerance(values.dtype) * terms + noise
-        level = jnp.maximum(largest(jnp.where(slack, 0, rows * self.c)), 1)
-        # Without constants, every multiple of a solution is one.
-        data = jnp.where(self.c.any(), jnp.maximum(level / rows, jnp.abs(self.c)), jnp.inf)
-        return (
-            within_tolerance(jnp.abs(values), terms, data, noise),
-            within_tolerance(jnp.maximum(-values, 0), terms, data, noise),
-        )
 
     def tangent(self, point: Array, change: Change, exists: Array) -> Array:
         """Keep at zero the equations and one row of each pair. Other rows that happen to be zero
         are kept so only in the directions which that leaves open."""
         fixed, at = lax.stop_gradient((self, point))
         (rows, columns), values = fixed.units, fixed.values(at)
-        tight = values <= relative_tolerance(at.dtype) * fixed._terms(at) + fixed._noise(at)
+        noise = 32 * epsilon(at.dtype) * largest(at / columns) / rows
+        tight = values <= relative_tolerance(at.dtype) * fixed.terms(at) + noise
         first, second, _, _ = self.split(jnp.where(tight, 0, rows * values))
         _, _, inequalities, equations = self.split(jnp.ones_like(tight))
         firm = jnp.concatenate([first <= second, first > second, ~inequalities, equations])

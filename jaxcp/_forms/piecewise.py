@@ -5,15 +5,15 @@ their sum y, in which a small `x_2` would be lost beside a large `d_1`.
 """
 
 import itertools
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._forms.base import Change, largest
+from jaxcp._base.pytree import all_finite
+from jaxcp._forms.base import Change, Form, largest
 from jaxcp._forms.box import finite_or_zero
-from jaxcp._forms.estimated import ESTIMATE_TOLERANCE, Estimate, EstimatedForm, Sizes
 from jaxcp._forms.large import OperatorBox
 from jaxcp._forms.pairs import Affine, Pairs
 from jaxcp._linalg.derived import Block, Mixture
@@ -21,10 +21,9 @@ from jaxcp._linalg.least_norm import solve_submatrix
 from jaxcp._linalg.operators import Stored
 from jaxcp._linalg.scaling import power_of_two
 from jaxcp._linalg.systems import Scaled, solve_differentiably
-from jaxcp._pytree import all_finite
 
 
-class Piecewise(EstimatedForm):
+class Piecewise(Form):
     matrices: tuple[Stored, ...]
     q: Array
     widths: Array
@@ -88,27 +87,6 @@ class Piecewise(EstimatedForm):
     def residual(self, point: Array, f: Array) -> Array:
         return largest(self.violation(point, f))
 
-    def sizes(self, point: Array, f: Array) -> Sizes:
-        size, (full, moving) = jnp.abs(self.pieces(point)), self.phases(point)
-        peaks = jnp.where(moving, size, 0).max(axis=1, initial=0, keepdims=True)
-        weights = jnp.stack([size, jnp.where(full, size, 0), jnp.where(moving, peaks, 0)])
-        ones = jnp.ones_like(self.q)
-        terms, held, reach = lax.map(lambda x: Mixture(self.matrices, x).magnitude(ones), weights)
-        data = jnp.abs(self.q)
-        return Sizes.of(terms + data, self.q, reach, largest(held + data), point)
-
-    def load(self, point: Array, f: Array) -> Array:
-        return jnp.abs(self.q) + jnp.abs(self.matrices[0] @ self.pieces(point)[0])
-
-    def newton_step(self, point: Array, f: Array, units: Array) -> tuple[Array, Estimate]:
-        """Newton's change in y, and from it the error of the point."""
-        weights = jnp.where(self.phases(point)[1], 1 / units, 0)
-        step = Scaled.of(Mixture(self.matrices, weights)).solve(-f, ESTIMATE_TOLERANCE)
-        return step.x, Estimate(largest(weights * step.x[None]), step.is_resolved)
-
-    def estimate(self, point: Array, f: Array) -> Estimate:
-        return self.newton_step(point, f, jnp.ones_like(self.tops))[1]
-
     def tangent(self, point: Array, change: Change, exists: Array) -> Array:
         full, moving = self.phases(point)
         held = jnp.where(full & exists, change.of(lambda form: form.tops), 0)
@@ -127,11 +105,6 @@ class Piecewise(EstimatedForm):
 
     def is_valid(self) -> Array:
         return all_finite(self) & (self.widths > 0).all()
-
-    def default_stages(self, warm: bool) -> tuple[Any, ...]:
-        from jaxcp._solvers.piecewise_newton import piecewise_stages
-
-        return piecewise_stages(self)
 
     @property
     def outer_matrices(self) -> tuple[Stored, ...]:

@@ -7,28 +7,14 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._forms.base import Change, Check, Form, largest
+from jaxcp._base.ncp import fischer_burmeister
+from jaxcp._base.precision import epsilon, relative_tolerance
+from jaxcp._base.pytree import all_finite
+from jaxcp._base.status import Status
+from jaxcp._forms.base import Change, Form
+from jaxcp._forms.blocks import Block, Maps
 from jaxcp._forms.box import finite_or_zero
-from jaxcp._forms.sources import has_unexplained_row
-from jaxcp._linalg.dense import matvec
 from jaxcp._linalg.least_norm import solve_submatrix
-from jaxcp._merits.blocks import Block, Maps
-from jaxcp._ncp import fischer_burmeister, minimum
-from jaxcp._pytree import all_finite
-from jaxcp._status import Status
-from jaxcp._tolerance import (
-    GROSS,
-    binding_level,
-    data_tolerance,
-    epsilon,
-    is_anchored,
-    is_off_by_noise,
-    is_slack,
-    relative_tolerance,
-    residue,
-    rounding_allowance,
-    within_tolerance,
-)
 
 
 class Scenarios(Form):
@@ -60,11 +46,6 @@ class Scenarios(Form):
         # Every fault, in the probabilities too, leaves NaN or infinity in the mean.
         return all_finite(self.mean)
 
-    def default_stages(self, warm: bool) -> tuple[Any, ...]:
-        from jaxcp._solvers.feasible import FeasibleLevenbergMarquardt
-
-        return (FeasibleLevenbergMarquardt(),)
-
     def starting_point(self, guess: Array | None) -> Array:
         def admissible(x: Array) -> Array:
             return jnp.maximum(finite_or_zero(x), 0)
@@ -76,22 +57,6 @@ class Scenarios(Form):
         # The user's start chooses among local minima, but must not lose a common solution.
         guess, hint = admissible(guess), admissible(self.hint)
         return jnp.where(self.value(guess) <= 1e6 * self.value(hint), guess, hint)
-
-    def is_stationary(self, x: Array, gradient: Array) -> Array:
-        """Whether the gradient's forbidden part is small beside the terms that it sums."""
-        eps, tolerance = epsilon(x.dtype), relative_tolerance(x.dtype)
-        blocks = self.blocks()
-        terms = jnp.stack([block.gradient_terms(x, 8 * eps / tolerance) for block in blocks])
-        terms = terms.sum(axis=0)
-        level = _violation(x, gradient) <= tolerance * terms
-        # Far out, a merit that only tends to its infimum is as level as rounding can tell.
-        reach = largest(self.maps.magnitudes()(x))
-        bounded = eps * reach <= data_tolerance(x.dtype) * largest(self.maps.q)
-        return (level & jnp.isfinite(terms) & ~self._has_faded(x, terms)).all() & bounded
-
-    def _has_faded(self, x: Array, terms: Array) -> Array:
-        """Which unknowns are so large that the slope of their own residual has rounded to zero."""
-        return (x > 0) & (terms == 0) & (self.maps(x) != 0).any(axis=0)
 
     def _blocks_near(self, x: Array) -> tuple[Block, ...]:
         """The blocks as derivatives see them: smooth near x, on one side of each kink."""
@@ -137,38 +102,6 @@ class Compromise(Scenarios):
     def has_answer(self, status: Array) -> Array:
         return (status == Status.SOLVED) | (status == Status.STATIONARY)
 
-    def check(self, point: Array, tol: Array | None) -> Check:
-        f, x = self.maps(point), point[None]
-        residual, violation = largest(jnp.minimum(x, f)), _violation(x, f)
-        if tol is not None:
-            return Check.of(f, residual, (violation <= tol).all())
-        terms = self.maps.magnitudes()(point)
-        # The mean stands in for each scenario's reach, which saves a pass over them all.
-        reach = matvec(jnp.abs(self.mean.M), jnp.sign(point))[None] * largest(point)
-        noise = rounding_allowance(self.maps.q, reach)
-        slack = is_slack(violation, f, terms)
-        data = binding_level(self.maps.q, slack)
-        solved = (slack | within_tolerance(violation, terms, data, noise)).all()
-
-        def is_off(x: Array) -> Array:
-            limit = GROSS * terms + residue(self.maps.q, reach)
-            return _violation(x[None], self.maps(x)) > limit
-
-        def is_credible() -> Array:
-            return is_off_by_noise(is_off, point, largest(point), is_anchored(self.maps.q, terms))
-
-        solved = lax.cond(solved & (violation > GROSS * terms).any(), is_credible, lambda: solved)
-        solved &= ~has_unexplained_row(
-            lambda sizes: Maps(self.maps.M, jnp.zeros_like(f)).magnitudes()(sizes),
-            self.maps.q,
-            point,
-            point > 0,
-            f,
-            jnp.where(solved & ~slack, terms, 0),
-        )
-        clear = (violation <= 0.1 * relative_tolerance(f.dtype) * terms + noise).all()
-        return Check.of(f, residual, solved)._replace(settled=solved & clear)
-
     def _blocks_near(self, x: Array) -> tuple[Block, ...]:
         # Rows at zero are on their kink. They get a say only where the mean leaves x open.
         gap, shortfall = super()._blocks_near(x)
@@ -188,21 +121,8 @@ class Residual(Scenarios):
         weights = (2 / self.probabilities.sum() * self.probabilities)[:, None]
         return (Block(self.maps, weights, lambda x, f: self.ncp(x, f)[None]),)
 
-    def check(self, point: Array, tol: Array | None) -> Check:
-        gradient = self.gradient(point)
-        if tol is None:
-            solved = self.is_stationary(point, gradient)
-        else:
-            solved = (_violation(point, gradient) <= tol).all()
-        check = Check.of(self.maps(point), largest(jnp.minimum(point, gradient)), solved)
-        return check._replace(merit=self.value(point))
 
-    def _has_faded(self, x: Array, terms: Array) -> Array:
-        # The minimum is truly flat there.
-        return super()._has_faded(x, terms) & (self.ncp is not minimum)
-
-
-def _violation(x: Array, f: Array) -> Array:
+def forbidden(x: Array, f: Array) -> Array:
     """The part of f that complementarity with `x >= 0` forbids."""
     return jnp.where(x > 0, jnp.abs(f), jnp.maximum(-f, 0))
 

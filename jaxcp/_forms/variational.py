@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._base.pytree import Node
 from jaxcp._forms.affine import AffineBox
-from jaxcp._pytree import Node
 
 
 class Variational(Node):

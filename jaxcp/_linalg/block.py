@@ -5,6 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.native import native, vectorisable
 from jaxcp._linalg.dense import (
     SMALL,
     diagonal,
@@ -15,7 +16,6 @@ from jaxcp._linalg.dense import (
     pick,
     put,
 )
-from jaxcp._native import native, vectorisable
 
 
 def solve_block(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._solvers.noise import noise
+from jaxcp._base.noise import noise
 
 Map = Callable[[Array], Array]
 Result = tuple[Array, Array]

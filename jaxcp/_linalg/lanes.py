@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._native import native_on_cpu
-from jaxcp._stack import Stack, on_stacks
+from jaxcp._base.native import native_on_cpu
+from jaxcp._batch.stack import Stack, on_stacks
 
 _LARGEST_UNROLLED = 20  # compile time grows with the order
 

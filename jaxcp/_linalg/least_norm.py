@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.pytree import is_concrete
+from jaxcp._batch.stack import Stack, map_instances, on_stacks, revise_instances
 from jaxcp._linalg.block import masked, solve_block
 from jaxcp._linalg.dense import SMALL, matmul, matvec
 from jaxcp._linalg.scaling import equilibrate
-from jaxcp._pytree import is_concrete
-from jaxcp._stack import Stack, map_instances, on_stacks, revise_instances
 
 
 def solve_submatrix(matrix: Array, chosen: Array, right: Array) -> Array:

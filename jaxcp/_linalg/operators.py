@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.noise import noise
+from jaxcp._base.pytree import Node
 from jaxcp._linalg.banded import Band
 from jaxcp._linalg.dense import diagonal_matrix, matvec
-from jaxcp._pytree import Node
-from jaxcp._solvers.noise import noise
 
 _PROBES = 8
 

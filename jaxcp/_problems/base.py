@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxcp._base.pytree import Node
 from jaxcp._forms.base import Form
-from jaxcp._pytree import Node
-from jaxcp._solvers.base import Attempt, Solver
+from jaxcp._methods.base import Attempt, Solver
 
 
 class Report(NamedTuple):

@@ -5,8 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.precision import epsilon
 from jaxcp._forms.pairs import Affine, Pairs
 from jaxcp._linalg.dense import matmul
+from jaxcp._methods.base import Attempt
 from jaxcp._problems.base import Report
 from jaxcp._problems.rectangular import (
     Functions,
@@ -16,8 +18,6 @@ from jaxcp._problems.rectangular import (
     read,
     two_maps,
 )
-from jaxcp._solvers.base import Attempt
-from jaxcp._tolerance import epsilon
 
 
 class ConeLCP(RectangularProblem):

@@ -5,9 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._base.inputs import shape_error
+from jaxcp._base.status import Status
 from jaxcp._forms.pairs import Affine, ExtendedPairs, VariationalPairs
 from jaxcp._forms.variational import Variational
-from jaxcp._inputs import shape_error
+from jaxcp._methods.base import Attempt
 from jaxcp._problems.base import Report
 from jaxcp._problems.rectangular import (
     Functions,
@@ -20,8 +22,6 @@ from jaxcp._problems.rectangular import (
     two_maps,
     vector,
 )
-from jaxcp._solvers.base import Attempt
-from jaxcp._status import Status
 
 
 class ExtendedLCP(RectangularProblem):

@@ -8,9 +8,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcp._forms.base import Form
-from jaxcp._forms.piecewise import Piecewise
-from jaxcp._inputs import (
+from jaxcp._base.inputs import (
     AnyArray,
     as_array,
     as_vector,
@@ -20,7 +18,13 @@ from jaxcp._inputs import (
     require_same_order,
     shape_error,
 )
+from jaxcp._base.pytree import is_concrete
+from jaxcp._base.status import Status
+from jaxcp._forms.base import Form
+from jaxcp._forms.piecewise import Piecewise
 from jaxcp._linalg.operators import Dense, Stored
+from jaxcp._methods.base import Attempt, Solver
+from jaxcp._methods.projection.fixed_point import BoxFixedPointSolver
 from jaxcp._problems.base import BatchAxis, Problem, Report
 from jaxcp._problems.matrices import (
     densify,
@@ -29,10 +33,6 @@ from jaxcp._problems.matrices import (
     is_sparse,
     triplets,
 )
-from jaxcp._pytree import is_concrete
-from jaxcp._solvers.base import Attempt, Solver
-from jaxcp._solvers.fixed_point import BoxFixedPointSolver
-from jaxcp._status import Status
 
 _UNIQUE = (
     "The default solves any problem whose matrices have the column W-property, precision "

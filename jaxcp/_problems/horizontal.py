@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._base.inputs import as_array, cast
 from jaxcp._forms.pairs import Affine, Pairs
-from jaxcp._inputs import as_array, cast
+from jaxcp._methods.base import Attempt
 from jaxcp._problems.base import Report
 from jaxcp._problems.rectangular import RectangularProblem, matrix, read, vector
-from jaxcp._solvers.base import Attempt
 
 
 class HorizontalPoint(NamedTuple):

@@ -9,10 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcp._forms.affine import AffineBox
-from jaxcp._forms.base import Form
-from jaxcp._forms.large import OperatorBox
-from jaxcp._inputs import (
+from jaxcp._base.inputs import (
     AnyArray,
     as_array,
     as_vector,
@@ -22,7 +19,13 @@ from jaxcp._inputs import (
     require_same_order,
     shape_error,
 )
+from jaxcp._base.status import Status
+from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.base import Form
+from jaxcp._forms.large import OperatorBox
 from jaxcp._linalg.operators import Dense, MatrixFree, Operator
+from jaxcp._methods.base import Solver
+from jaxcp._policy.large import DENSE_UNLESS_TRIDIAGONAL
 from jaxcp._problems.base import BatchAxis
 from jaxcp._problems.bounds import BoundedProblem, stored_bounds
 from jaxcp._problems.matrices import (
@@ -35,9 +38,6 @@ from jaxcp._problems.matrices import (
     wants_dense,
     wants_operator,
 )
-from jaxcp._solvers.base import Solver
-from jaxcp._solvers.large_default import DENSE_UNLESS_TRIDIAGONAL
-from jaxcp._status import Status
 
 _NOT_LINEAR = (
     "the data hold NaN or infinity, a lower bound is above its upper bound, or the function M is "

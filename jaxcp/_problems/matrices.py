@@ -11,19 +11,19 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcp._function import Function
-from jaxcp._inputs import AnyArray, shape_error
+from jaxcp._base.function import Function
+from jaxcp._base.inputs import AnyArray, shape_error
+from jaxcp._base.pytree import is_concrete
+from jaxcp._base.status import Status
 from jaxcp._linalg.operators import MatrixFree, Operator
 from jaxcp._linalg.sparse import SparseMatrix, from_known_pattern, from_traced_pattern
-from jaxcp._pytree import is_concrete
-from jaxcp._solvers.base import Solver
-from jaxcp._solvers.large_default import (
+from jaxcp._methods.base import Solver
+from jaxcp._policy.large import (
     ALWAYS_DENSE,
     DENSE_ON_REQUEST,
     DENSE_UNLESS_TRIDIAGONAL,
     is_tridiagonal,
 )
-from jaxcp._status import Status
 
 LARGE_ADVICE: dict[int, str] = {
     Status.MAX_STEPS: (

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcp._forms.base import Form
-from jaxcp._inputs import (
+from jaxcp._base.inputs import (
     AnyArray,
     as_array,
     as_vector,
@@ -18,10 +17,11 @@ from jaxcp._inputs import (
     require_same_order,
     shape_error,
 )
+from jaxcp._base.pytree import all_finite, differentiable_only_if
+from jaxcp._base.status import Status
+from jaxcp._forms.base import Form
+from jaxcp._methods.base import Solver
 from jaxcp._problems.base import Problem
-from jaxcp._pytree import all_finite, differentiable_only_if
-from jaxcp._solvers.base import Solver
-from jaxcp._status import Status
 
 
 class Functions(NamedTuple):

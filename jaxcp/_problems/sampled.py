@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.function import Function
+from jaxcp._base.inputs import floating_arrays, shape_error
+from jaxcp._base.ncp import minimum
+from jaxcp._base.status import Status
 from jaxcp._forms.sampled import Sampled
 from jaxcp._forms.scenarios import Residual
-from jaxcp._function import Function
-from jaxcp._inputs import floating_arrays, shape_error
-from jaxcp._ncp import minimum
+from jaxcp._methods.base import Solver
+from jaxcp._methods.projection.stochastic_gradient import StochasticGradient
+from jaxcp._methods.settings import require_count
 from jaxcp._problems.base import Problem
 from jaxcp._problems.rectangular import matrix, vector
 from jaxcp._problems.stochastic import StochasticLCP, checked_ncp
-from jaxcp._solvers.base import Solver
-from jaxcp._solvers.settings import require_count
-from jaxcp._solvers.stochastic_gradient import StochasticGradient
-from jaxcp._status import Status
 
 
 class SampledResidual(Problem):

@@ -7,18 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.inputs import as_array, cast, on_device, shape_error
+from jaxcp._base.ncp import minimum
+from jaxcp._base.pytree import all_finite, differentiable_only_if
+from jaxcp._base.status import Status
+from jaxcp._engine.implicit import solve_task
+from jaxcp._engine.stages import Plan, Task
+from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.blocks import Maps
 from jaxcp._forms.scenarios import Compromise, Residual
-from jaxcp._inputs import as_array, cast, on_device, shape_error
-from jaxcp._merits.blocks import Maps
-from jaxcp._ncp import minimum
+from jaxcp._methods.base import Solver
+from jaxcp._methods.least_squares.feasible import FeasibleLevenbergMarquardt
+from jaxcp._policy.default import default_stages
 from jaxcp._problems.base import Problem
 from jaxcp._problems.lcp import LCP
 from jaxcp._problems.rectangular import read, vector
-from jaxcp._pytree import all_finite, differentiable_only_if
-from jaxcp._solve import solve
-from jaxcp._solvers.base import Solver
-from jaxcp._solvers.feasible import FeasibleLevenbergMarquardt
-from jaxcp._status import Status
 
 _SUM_TOLERANCE = 2e-3  # lets probabilities be rounded to three digits
 
@@ -96,7 +99,9 @@ class StochasticLCP(Problem):
         if self.q.ndim != 2:
             raise shape_error("q", self.q.shape, "(s, n) (use jax.vmap for a batch)")
         mean = _averaged(lax.stop_gradient(self))
-        hint = solve(LCP(mean.M, mean.q[0])).z if hinted else None
+        box = AffineBox(mean.M, mean.q[0])
+        plan = Plan(default_stages(box, False), None, False)
+        hint = solve_task(plan, Task(box, None, None)).point if hinted else None
         return self._maps(), self.probabilities, mean, hint
 
     def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Compromise, Array | None]:

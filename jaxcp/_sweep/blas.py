@@ -35,7 +35,7 @@ def one_blas_thread() -> Iterator[None]:
 @functools.cache
 def _controls() -> tuple[Any, Any] | None:
     """OpenBLAS's functions that get and set its number of threads; None for any other library."""
-    from scipy.linalg import cython_lapack
+    from scipy.linalg import cython_lapack  # noqa: PLC0415
 
     for prefix in "scipy_openblas", "openblas":
         with contextlib.suppress(OSError, AttributeError):

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcp._base.function import Program
+from jaxcp._base.inputs import as_array, cast
+from jaxcp._base.pytree import is_concrete, select
+from jaxcp._base.solution import Solution
+from jaxcp._engine.implicit import solve_task
+from jaxcp._engine.stages import Plan, Task
 from jaxcp._forms.affine import AffineBox
-from jaxcp._function import Program
-from jaxcp._implicit import solve_task
-from jaxcp._inputs import as_array, cast
+from jaxcp._methods.base import Attempt, Solver
 from jaxcp._problems.base import Problem
-from jaxcp._pytree import is_concrete, select
-from jaxcp._solution import Solution
 from jaxcp._solve import solve, solve_with
-from jaxcp._solvers.base import Attempt, Solver
-from jaxcp._stages import Plan, Task
 from jaxcp._sweep.params import Arguments, traced_error
 
 # `jit` remembers its traces, so only the user's own functions are traced again.
@@ -75,7 +75,7 @@ def trace_instance(
     options: dict[str, Any],
     warm_start: bool,
 ) -> Instance:
-    is_ours = isinstance(build, type) and build.__module__.startswith("jaxcp.")
+    is_ours = isinstance(build, type) and build.__module__ == "jaxcp"
     is_plain = all(isinstance(x, int | float | Solver | None) for x in options.values())
     if is_ours and is_plain and output is None and options["z0"] is None:
         return _trace_once(build, arguments, warm_start, is_x64(), **options)

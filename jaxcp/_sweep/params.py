@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 
-from jaxcp._inputs import AnyArray, as_array, cast, common_dtype
-from jaxcp._pytree import is_concrete
+from jaxcp._base.inputs import AnyArray, as_array, cast, common_dtype
+from jaxcp._base.pytree import is_concrete
 
 
 class Grid(Mapping[str, Any]):

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from jaxcp._base.solution import Solution
 from jaxcp._problems.base import Problem
-from jaxcp._solution import Solution
 from jaxcp._sweep import hosts
 from jaxcp._sweep.audit import audit
 from jaxcp._sweep.checkpoint import Checkpoint

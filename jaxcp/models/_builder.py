@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcp._inputs import AnyArray, on_device, shape_error
+from jaxcp._base.inputs import AnyArray, on_device, shape_error
 
 
 def spread(name: str, array: AnyArray, shape: tuple[int, ...]) -> Array:

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._base.pytree import Node, differentiable_only_if
+from jaxcp._base.solution import Solution
 from jaxcp._linalg.dense import matvec
+from jaxcp._methods.base import Solver
 from jaxcp._problems.lcp import LCP
 from jaxcp._problems.rectangular import read
-from jaxcp._pytree import Node, differentiable_only_if
-from jaxcp._solution import Solution
 from jaxcp._solve import solve
-from jaxcp._solvers.base import Solver
 from jaxcp.models._builder import slope_matrix, spread
 
 

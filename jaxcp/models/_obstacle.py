@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcp._inputs import as_array
+from jaxcp._base.inputs import as_array
+from jaxcp._base.pytree import Node
+from jaxcp._base.solution import Solution
+from jaxcp._methods.base import Solver
 from jaxcp._problems.lcp import LCP
 from jaxcp._problems.rectangular import read
-from jaxcp._pytree import Node
-from jaxcp._solution import Solution
 from jaxcp._solve import solve
-from jaxcp._solvers.base import Solver
 from jaxcp.models._builder import spread
 
 

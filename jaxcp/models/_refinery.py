@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._discretise import scenarios_from_marginals
-from jaxcp._inputs import on_device, shape_error
+from jaxcp._base.inputs import on_device, shape_error
+from jaxcp._base.precision import relative_tolerance
+from jaxcp._base.pytree import Node, differentiable_only_if
+from jaxcp._base.solution import Solution
+from jaxcp._base.status import Status
 from jaxcp._linalg.dense import matvec
+from jaxcp._methods.base import Solver
+from jaxcp._problems.discretise import scenarios_from_marginals
 from jaxcp._problems.rectangular import read, vector
 from jaxcp._problems.stochastic import StochasticLCP
-from jaxcp._pytree import Node, differentiable_only_if
-from jaxcp._solution import Solution
 from jaxcp._solve import solve
-from jaxcp._solvers.base import Solver
-from jaxcp._status import Status
-from jaxcp._tolerance import relative_tolerance
 
 _MODELS = "all_scenarios", "expected_value", "expected_residual"
 
@@ -85,7 +85,7 @@ class Refinery(Node):
 
         `cells` is the number of values that each of the four takes.
         """
-        from scipy import stats  # slow to import
+        from scipy import stats  # noqa: PLC0415  # slow to import
 
         laws = [stats.uniform(-0.8, 1.6), stats.expon(0, 0.4), stats.norm(0, 12), stats.norm(0, 9)]
         values, probabilities = scenarios_from_marginals(laws, cells)

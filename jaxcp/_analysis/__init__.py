@@ -1,0 +1,1 @@
+"""What one asks about a problem and its answer afterwards."""

@@ -1,0 +1,1 @@
+"""What every layer needs: statuses, solutions, pytrees, dtypes and native kernels."""

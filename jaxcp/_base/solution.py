@@ -1,0 +1,137 @@
+"""The result of a solve, and what it has to say about failures."""
+
+import textwrap
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcp._base.pytree import Node, is_concrete
+from jaxcp._base.status import Status
+
+_LONGEST_Z = 160  # characters
+_ADVICE: dict[int, str] = {
+    Status.SOLVED: "the conditions hold at z to the tolerance.",
+    Status.INFEASIBLE: (
+        "no z within the bounds gives f the signs it needs, and `certificate` proves it. Its "
+        "nonzero entries mark the conditions that conflict: check their signs and bounds."
+    ),
+    Status.STATIONARY: (
+        "z minimises the violation locally but is no solution. Try another z0, and check that a "
+        "solution exists."
+    ),
+    Status.MAX_STEPS: (
+        "the steps ran out, and z is the best point seen. Raise max_steps, continue from it with "
+        "z0=z, or leave the choice of solver to the default."
+    ),
+    Status.STALLED: (
+        "no step made progress, and z is the best point seen. If the residual is small, the "
+        "precision is too low for this problem: use float64 or set tol. If not, there may be no "
+        "solution: check the signs of f, or try another z0 or the default solver."
+    ),
+    Status.INVALID_INPUT: (
+        "the data hold NaN or infinity, or a lower bound is above its upper bound. Mend the data."
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """Raised by `Solution.raise_for_status`."""
+
+
+class Solution(Node):
+    """What `solve` returns: a pytree whose fields gain leading axes in a batch.
+
+    Attributes:
+        z: The solution, or after a failure the best finite point seen.
+        status: An integer array that compares equal to members of `Status`.
+        residual: The largest violation at `z`, in the problem's own units.
+        steps: The steps taken by all the methods that were tried.
+        f: The function value at `z`, for models that have one.
+        multipliers: The multipliers of side constraints, for models that have them.
+        certificate: For an `LCP`, the Farkas vector if the status is INFEASIBLE, and else zeros.
+        history: With `history=True`, the residual at the start and after each step, then NaN.
+    """
+
+    _static = ("_advice",)
+    _advice: tuple[tuple[int, str], ...]
+    z: Any
+    status: Array
+    residual: Array
+    steps: Array
+    f: Any
+    multipliers: Any
+    certificate: Array | None
+    history: Array | None
+
+    def __init__(self, **fields: Any) -> None:
+        self._assign(**fields)
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is SOLVED."""
+        return self.status == int(Status.SOLVED)
+
+    def explain(self) -> str:
+        """The cause of the status and what to try next; for a batch, counts of each status."""
+        if not is_concrete(self.status):
+            raise TypeError(
+                "a Solution cannot be explained inside jit or vmap, where its status is not yet "
+                "known. Return it and ask outside, or use its `success` array."
+            )
+        status, advice = np.asarray(self.status), _ADVICE | dict(self._advice)
+        if status.ndim == 0:
+            steps = f"{int(self.steps)} step{'' if self.steps == 1 else 's'}"
+            effort = f"residual {np.asarray(self.residual):.1e} after {steps}"
+            return f"{Status(int(status)).name} ({effort}): {advice[int(status)]}"
+        lines = [f"{np.sum(status == Status.SOLVED)} of {status.size} instances SOLVED."]
+        for failure in Status:
+            places = np.argwhere(status == failure)
+            if failure != Status.SOLVED and len(places):
+                first = ", ".join(str(p[0] if len(p) == 1 else p) for p in places[:3].tolist())
+                more = ", ..." if len(places) > 3 else ""
+                lines.append(f"{len(places)} {failure.name} (at {first}{more}): {advice[failure]}")
+        return "\n".join(lines)
+
+    def raise_for_status(self) -> None:
+        """Raise `SolveError`, with the text of `explain`, unless every instance is SOLVED."""
+        explanation = self.explain()
+        if np.any(np.asarray(self.status) != Status.SOLVED):
+            raise SolveError(explanation)
+
+    def __repr__(self) -> str:
+        z = textwrap.shorten(repr(jax.tree.map(_Brief, self.z)), _LONGEST_Z, placeholder=" ...")
+        # Transformations and tree maps also make Solutions, of tracers, shapes or anything else.
+        if not all(map(_is_readable, (self.status, self.residual, self.steps))) or (
+            self.status.dtype.kind != "i"
+        ):
+            return f"Solution(status={_Brief(self.status)}, z={z})"
+        status = np.asarray(self.status)
+        counts = {each.name: np.count_nonzero(status == each) for each in Status}
+        if status.ndim == 0:
+            verdict = [name for name, count in counts.items() if count]
+            verdict += [f"residual={np.asarray(self.residual):.1e}", f"steps={int(self.steps)}"]
+        else:
+            verdict = [f"batch={status.shape}", *(f"{n} {name}" for name, n in counts.items() if n)]
+        return f"Solution({', '.join(verdict)}, z={z})"
+
+
+class _Brief:
+    """Prints a short array whole, and of any other its dtype and shape."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+
+    def __repr__(self) -> str:
+        array = self.array
+        if _is_readable(array) and array.ndim <= 1 and array.size <= 8 and array.dtype.kind == "f":
+            numbers = ", ".join(f"{x:.4g}" for x in np.ravel(array) + 0.0)
+            return f"[{numbers}]" if array.ndim else numbers
+        return f"{array.dtype}{list(array.shape)}" if hasattr(array, "dtype") else repr(array)
+
+
+def _is_readable(array: Any) -> bool:
+    if isinstance(array, jax.Array):
+        return is_concrete(array) and array.is_fully_addressable and not array.is_deleted()
+    return isinstance(array, np.ndarray | np.generic)

@@ -1,0 +1,1 @@
+"""Batches as stacks of instances, on one device or divided among several."""

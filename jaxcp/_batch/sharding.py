@@ -1,0 +1,89 @@
+"""Solve a stack that is divided among devices: each device takes the instances that it holds."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxcp._base.function import Function
+from jaxcp._base.pytree import is_concrete
+
+
+def shard_by_shard(kernel: partial[Any], stack: Any) -> Any:
+    """`kernel(stack)`, with no exchange between devices inside it, which native kernels forbid."""
+    shardings = [each for each in map(_sharding, jax.tree.leaves(stack)) if each is not None]
+    if not shardings:
+        return kernel(stack)
+    divided = [each for each in shardings if any(each.spec)]
+    mesh = (divided or shardings)[0].mesh
+    names: list[Any] = [None] * len(stack.shape)
+    for sharding in divided:
+        for axis, name in enumerate(tuple(sharding.spec)[: len(names)]):
+            if names[axis] is None and not _spread(name) & set().union(*map(_spread, names)):
+                names[axis] = name
+    # Under `jit` automatic axes do not show, so take it that they divide the batch.
+    is_hidden = not (divided or mesh.explicit_axes or is_concrete(stack))
+    if is_hidden and names and mesh.size > 1 and stack.count and stack.shape[0] % mesh.size == 0:
+        names[0] = mesh.axis_names
+    # A user's function was traced for the whole mesh, and cannot be replayed on a part of it.
+    parts = jax.tree.leaves(stack, is_leaf=lambda part: isinstance(part, Function))
+    if any(names) and not any(isinstance(part, Function) for part in parts):
+        return _on_each_device(kernel.func, kernel.args, mesh, tuple(names), stack)
+    if not mesh.explicit_axes:
+        return jax.tree.map(_replicate, kernel(jax.tree.map(_replicate, stack)))
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        results = kernel(_reshard(stack, mesh, lambda _: PartitionSpec()))
+        return _reshard(results, mesh, lambda _: PartitionSpec(*names))
+
+
+def explicit_mesh(tree: Any) -> Any:
+    """The abstract mesh of a tree whose types state how it is sharded, or None."""
+    shardings = filter(None, map(_sharding, jax.tree.leaves(tree)))
+    return next((each.mesh.abstract_mesh for each in shardings if each.mesh.explicit_axes), None)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _on_each_device(
+    function: Callable[..., Any], arguments: tuple[Any, ...], mesh: Any, names: Any, stack: Any
+) -> Any:
+    def spec(leaf: Array) -> PartitionSpec:
+        lengths = leaf.shape[: len(names)]
+        return PartitionSpec(*(x if n > 1 else None for x, n in zip(names, lengths, strict=True)))
+
+    def local(stack: Any) -> Any:
+        shape = tuple(
+            length if name is None else length // lax.axis_size(name)
+            for length, name in zip(stack.shape, names, strict=True)
+        )
+        return function(*arguments, stack._replace(shape=shape))
+
+    specs = (jax.tree.map(spec, stack),)
+    return jax.shard_map(
+        local, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(*names), check_vma=False
+    )(_reshard(stack, mesh, spec) if mesh.explicit_axes else stack)
+
+
+def _sharding(leaf: Any) -> NamedSharding | None:
+    """None unless the leaf is on a mesh, outside any `shard_map`."""
+    is_traced = isinstance(leaf, jax.core.Tracer)
+    sharding = getattr(jax.typeof(leaf) if is_traced else leaf, "sharding", None)
+    if not isinstance(sharding, NamedSharding) or sharding.mesh.empty or sharding.mesh.manual_axes:
+        return None
+    return sharding
+
+
+def _replicate(leaf: Array) -> Array:
+    if (sharding := _sharding(leaf)) is None:
+        return leaf
+    return lax.with_sharding_constraint(leaf, NamedSharding(sharding.mesh, PartitionSpec()))
+
+
+def _reshard(tree: Any, mesh: Any, spec: Callable[[Array], PartitionSpec]) -> Any:
+    return jax.tree.map(lambda leaf: jax.reshard(leaf, NamedSharding(mesh, spec(leaf))), tree)
+
+
+def _spread(name: str | tuple[str, ...] | None) -> set[str]:
+    return set() if name is None else {name} if isinstance(name, str) else set(name)

@@ -1,0 +1,113 @@
+"""The Levenberg-Marquardt method on `x >= 0` for stochastic problems."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._base.precision import epsilon
+from jaxcp._base.pytree import select
+from jaxcp._base.status import Status
+from jaxcp._forms.base import largest
+from jaxcp._forms.scenarios import Compromise, Residual, Scenarios
+from jaxcp._methods.base import Attempt, Limits, halt_if
+from jaxcp._methods.least_squares.descent import Descent, LeastSquaresSolver
+from jaxcp._methods.least_squares.merits.base import Direction, Merit
+from jaxcp._methods.least_squares.merits.scenarios import ScenariosMerit
+from jaxcp._methods.settings import require_between
+from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.stationary import is_stationary
+
+_PATIENCE = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class FeasibleLevenbergMarquardt(LeastSquaresSolver):
+    """Minimise the merit theta of a `StochasticLCP`, or an expected residual, over `x >= 0`.
+
+    With f the mean of the scenarios' `f_j`, `2 theta` is the sum of the squares of
+    `weight phi_p(x, f)`, of `(1 - weight) max(x, 0) max(f, 0)` and of each `min(f_j, 0)`. A step
+    holds the unknowns that press on their bound, solves a damped n by n system for the others and
+    searches along its projection, with a projected gradient step as the safeguard. Every limit is
+    stationary, and convergence to a regular one is quadratic (Liu, Du and Wang).
+
+    Attributes:
+        p: The norm in the Fischer-Burmeister function, above 1.
+        weight: In (0, 1). Like p, it shapes the compromise, and an expected residual ignores it.
+        gamma: A step that cuts the residuals' norm by this factor, in (0, 1), is taken whole.
+    """
+
+    p: float = 2.0
+    weight: float = 0.5
+    gamma: float = 0.9
+
+    _accepts = (Compromise, Residual)
+    _fair_trials = 12  # short steps come from kinks here, and damping would only make them creep
+
+    def __post_init__(self) -> None:
+        require_between(self, "p", 1)
+        require_between(self, "weight", 0, 1)
+        require_between(self, "gamma", 0, 1)
+
+    def _step_cap(self, form: Scenarios) -> int:
+        return 1000
+
+    def _run(
+        self, form: Scenarios, start: Array, limits: Limits, before: Attempt | None
+    ) -> Attempt:
+        run = super()._run
+        if not isinstance(form, Residual) or form.hint is None or limits.warm:
+            return run(form, start, limits, before)
+        # An expected residual has many local minima, and neither start is always the better.
+        starts = jnp.stack([start, jnp.zeros_like(start)])
+        attempts = lax.map(lambda start: run(form, start, limits, before), starts)
+        best = jnp.lexsort((attempts.merit, attempts.status != Status.SOLVED))[0]
+        return jax.tree.map(lambda field: field[best], attempts)
+
+    def _setup(self, form: Scenarios, start: Array) -> ScenariosMerit:
+        return ScenariosMerit(form)
+
+    def _damping(self, state: Descent) -> Array:
+        return 1e-3 * state.factor
+
+    def _direction(self, merit: ScenariosMerit, state: Descent, damping: Array) -> Direction:
+        # A step that promises to remove little of the merit shows that a residual will remain.
+        return merit.direction(state.v, damping, curved=state.promise < 0.5 * state.value)
+
+    def _review(self, merit: ScenariosMerit, before: Descent, after: Descent) -> Descent:
+        eps, promise = epsilon(after.v.dtype), jnp.abs(after.promise)
+        progress = after.progress.update(after.value, 1 - 16 * eps)
+        # The gradient may go on falling when the merit no longer shows it.
+        sharper = (promise < 0.7 * jnp.abs(before.promise)) & (progress.idle > 0)
+        progress = select(sharper, after.progress, progress)
+        arrived = promise <= eps**1.5 * after.value
+        done = ~after.moved | arrived | (progress.idle >= _PATIENCE)
+        return after._replace(progress=progress, halt=halt_if(done))
+
+    def _is_worth_checking(self, state: Descent) -> Array:
+        """A check reads every scenario, and can pass only while the merit is collapsing."""
+        return state.promise > 100 * state.value
+
+    def _observe(
+        self, form: Scenarios, merit: Merit, state: Descent, tol: Array | None
+    ) -> tuple[Array, Check]:
+        # Unlike a solution, a compromise may be positive where the mean of f is.
+        point = jnp.where(state.promise > state.value, merit.candidate(state.v), state.v)
+        return point, screen(form, point, tol)
+
+    def _finish(
+        self, form: Scenarios, merit: ScenariosMerit, state: Descent, attempt: Attempt
+    ) -> Attempt:
+        if not isinstance(form, Compromise):
+            return attempt
+
+        def compromise() -> Attempt:
+            x = state.v
+            f, stationary = form.evaluate(x), is_stationary(form, x, form.gradient(x))
+            status = jnp.where(stationary, Status.STATIONARY, attempt.status)
+            residual = largest(jnp.minimum(x[None], f))
+            return attempt._replace(point=x, f=f, status=status, residual=residual)
+
+        unsolved = (attempt.status == Status.STALLED) | (attempt.status == Status.MAX_STEPS)
+        return lax.cond(unsolved, compromise, lambda: attempt)

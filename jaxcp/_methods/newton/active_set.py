@@ -1,0 +1,61 @@
+"""The primal-dual active-set method, which also polishes the answers of other methods."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._base.precision import epsilon
+from jaxcp._forms.affine import AffineBox, Balanced
+from jaxcp._forms.base import largest
+from jaxcp._linalg.dense import diagonal_matrix, factor
+from jaxcp._methods.balanced import BalancedSolver
+from jaxcp._methods.base import halt_if
+from jaxcp._methods.progress import Progress
+
+_REFINEMENTS = 4
+_PATIENCE = 5
+
+
+class _State(NamedTuple):
+    point: Array
+    unclipped: Array
+    progress: Progress
+    halt: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class ActiveSet(BalancedSolver):
+    """Guess which unknowns are on their bounds, solve for the rest, and guess again.
+
+    This is Newton's method on the natural residual (Hintermueller, Ito and Kunisch). It converges
+    from any start for an M-matrix, and in a step or two from near a solution of any problem. A
+    small proximal term, removed by refinement, carries it through singular blocks.
+    """
+
+    _resumes = True
+
+    def _step_cap(self, form: AffineBox) -> int:
+        return 50
+
+    def _init(self, setup: Balanced, start: Array) -> _State:
+        z = start / setup.columns
+        return _State(z, z, Progress.start(jnp.array(jnp.inf, z.dtype)), halt_if(False))
+
+    def _step(self, setup: Balanced, state: _State) -> _State:
+        form, z = setup.form, state.unclipped
+        lower, upper = form.bounds
+        f = form.evaluate(z)
+        at_lower, at_upper = z - lower <= f, z - upper >= f
+        free = ~at_lower & ~at_upper
+        proximal = jnp.where(free, epsilon(z.dtype) ** 0.75, jnp.ones_like(z))
+        block = jnp.where(free[:, None] & free[None, :], form.M, 0)
+        factors = factor(block + diagonal_matrix(proximal))
+
+        def refine(_: Array, z: Array) -> Array:
+            return z - jnp.where(free, factors.solve(jnp.where(free, form.evaluate(z), 0)), 0)
+
+        z = lax.fori_loop(0, _REFINEMENTS, refine, form.snap(z, f))
+        progress = state.progress.update(largest(form.natural_residual(z, form.evaluate(z))))
+        return _State(form.project(z), z, progress, halt_if(progress.idle >= _PATIENCE))

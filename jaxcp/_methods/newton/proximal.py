@@ -1,0 +1,104 @@
+"""Proximal perturbation and restarts: the way out of local minima of Newton's merit function."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._base.noise import noise
+from jaxcp._base.status import RUNNING
+from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.base import largest
+from jaxcp._forms.box import Box
+from jaxcp._forms.nonlinear import NonlinearBox
+from jaxcp._methods.base import IterativeSolver, halt_if
+from jaxcp._methods.newton.semismooth import NewtonState, begin, newton_step
+from jaxcp._verdict.check import Check
+from jaxcp._verdict.nonlinear import screen_linearised
+
+_ROUND = 150  # steps from one start
+_SUBPROBLEM = 8  # steps on one perturbed problem
+
+
+class _Setup(NamedTuple):
+    form: Box
+    start: Array
+
+
+class _State(NamedTuple):
+    newton: NewtonState
+    first_merit: Array
+    """The merit at the centre."""
+    inner_steps: Array
+    round_steps: Array
+    restarts: Array
+    halt: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class ProximalNewton(IterativeSolver):
+    """Solve a chain of problems `f(z) + pull (z - centre)`, each centred on the last one's answer.
+
+    A strong enough pull makes each monotone, so Newton's method solves it, and the chain can climb
+    out of a local minimum (Billups and Ferris). The pull grows after a failure and fades after a
+    success, which leaves plain Newton steps at the end. It converges if f is pseudo-monotone.
+
+    Attributes:
+        restarts: How many pseudo-random starts to try if the chain from `z0` fails.
+    """
+
+    restarts: int = 8
+
+    _accepts = (AffineBox, NonlinearBox)
+
+    def _step_cap(self, form: Box) -> int:
+        return _ROUND * (self.restarts + 1)
+
+    def _setup(self, form: Box, start: Array) -> _Setup:
+        return _Setup(form, start)
+
+    def _observe(
+        self, form: Box, setup: _Setup, state: _State, tol: Array | None
+    ) -> tuple[Array, Check]:
+        z, f, jacobian, *_ = state.newton
+        return z, screen_linearised(form, z, f, jacobian, tol)
+
+    def _init(self, setup: _Setup, start: Array) -> _State:
+        newton, zero = begin(setup.form, start, 1.0), jnp.int32(0)
+        return _State(newton, newton.merits[0], zero, zero, zero, halt_if(False))
+
+    def _step(self, setup: _Setup, state: _State) -> _State:
+        newton = newton_step(setup.form, state.newton)
+        model, inner_steps = newton.model, state.inner_steps + 1
+        solved = newton.merits[0] <= 0.1 * state.first_merit
+        failed = ~solved & ((newton.halt != RUNNING) | (inner_steps >= _SUBPROBLEM))
+        fading = jnp.where(inner_steps == 1, 0.2, 0.7 * jnp.ones_like(model.pull))
+        pull = jnp.where(solved, fading * model.pull, jnp.maximum(5 * model.pull, 0.05))
+        z = jnp.where(solved, newton.point, model.centre)
+
+        over = (state.round_steps + 1 >= _ROUND) | (pull > 1e4) | ~(largest(z) < 1e30)
+        restarts = state.restarts + over.astype(jnp.int32)
+        z = jnp.where(over, _scattered(setup, restarts), z)
+        pull = jnp.where(over, (restarts % 2 == 0).astype(z.dtype), pull)
+        anew = solved | failed | over
+        newton = lax.cond(anew, lambda: begin(setup.form, z, pull), lambda: newton)
+        return _State(
+            newton,
+            jnp.where(anew, newton.merits[0], state.first_merit),
+            jnp.where(anew, 0, inner_steps),
+            jnp.where(over, 0, state.round_steps + 1),
+            restarts,
+            halt_if(restarts > self.restarts),
+        )
+
+
+def _scattered(setup: _Setup, seed: Array) -> Array:
+    """A point inside the box, within a few orders of magnitude of the start or of the origin."""
+    form, (lower, upper) = setup.form, setup.form.bounds
+    # The start itself may be at fault, as where f has overflowed or is flat.
+    start = jnp.where(seed % 3 == 2, form.project(form.zeros), setup.start)
+    draws = noise(len(start) + 1, seed, start.dtype)
+    reach = jnp.where(start == 0, 1, jnp.abs(start)) * 10 ** (3 * draws[-1] - 1)
+    least, most = jnp.maximum(lower, start - reach), jnp.minimum(upper, start + reach)
+    return least + draws[:-1] * (most - least)

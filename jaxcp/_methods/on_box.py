@@ -1,0 +1,60 @@
+"""Apply a method for box problems to an extended horizontal LCP that is one in disguise."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcp._base.status import Status
+from jaxcp._forms.piecewise import Piecewise, example_box
+from jaxcp._methods.base import Attempt, Limits, Solver
+from jaxcp._verdict.check import screen
+from jaxcp._verdict.estimated import sizes_at
+
+
+@dataclasses.dataclass(frozen=True)
+class OnBox(Solver):
+    method: Solver
+
+    _accepts = (Piecewise,)
+
+    @property
+    def _resumes(self) -> bool:  # type: ignore[override]
+        return self.method._resumes
+
+    def _step_cap(self, form: Piecewise) -> int:
+        return self.method._step_cap(example_box(form))
+
+    def _run(
+        self, form: Piecewise, start: Array, limits: Limits, before: Attempt | None
+    ) -> Attempt:
+        return run_on_box(self.method._run, form, start, limits, before)
+
+
+def run_on_box(
+    run: Callable[..., Attempt],
+    form: Piecewise,
+    start: Array,
+    limits: Limits,
+    before: Attempt | None,
+) -> Attempt:
+    """Success must hold for the original as well, whose other matrices the box knows nothing of."""
+    box = form.as_box()
+    if before is not None:
+        x = form.pieces(before.point)[1]
+        f = box.evaluate(x)
+        residual = box.residual(x, f)
+        before = before._replace(point=x, f=f, residual=residual, merit=residual)
+    attempt = run(box, form.pieces(start)[1], limits, before)
+    point = form.from_box(attempt.point, attempt.f)
+    check = screen(form, point, limits.tol)
+    passes = check.solved
+    if limits.tol is None:
+        passes |= sizes_at(form, point, check.f).admit(form.violation(point, check.f))
+    claimed = (attempt.status == Status.SOLVED) | (attempt.status == Status.INFEASIBLE)
+    status = jnp.where(claimed, jnp.where(passes, Status.SOLVED, Status.STALLED), attempt.status)
+    status = jnp.where(form.is_valid(), status, Status.INVALID_INPUT).astype(jnp.int32)
+    return Attempt(
+        point, check.f, status, check.residual, check.merit, attempt.steps, attempt.history, None
+    )

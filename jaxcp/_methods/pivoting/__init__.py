@@ -1,0 +1,1 @@
+"""Methods that exchange variables with their complements."""

@@ -1,0 +1,1 @@
+"""Methods that project and multiply, and never factor a Jacobian."""

@@ -1,0 +1,1 @@
+"""Which methods to try on which form, and in what order."""

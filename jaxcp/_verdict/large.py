@@ -1,0 +1,87 @@
+"""What the error estimate of a sparse or matrix-free box problem is measured against."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._base.precision import epsilon
+from jaxcp._forms.base import largest
+from jaxcp._forms.box import Box, finite_or_zero
+from jaxcp._forms.large import LargeBox, LargeNonlinearBox, OperatorBox
+from jaxcp._linalg.operators import Operator
+from jaxcp._linalg.systems import Scaled
+from jaxcp._verdict.estimated import (
+    ESTIMATE_TOLERANCE,
+    MOST_ROUNDING,
+    Estimate,
+    Sizes,
+    estimate_at,
+    load_at,
+    sizes_at,
+)
+from jaxcp._verdict.fading import has_faded
+from jaxcp._verdict.rays import is_lost_on_a_ray
+from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack
+
+
+@estimate_at.register
+def _estimate(form: LargeBox, point: Array, f: Array) -> Estimate:
+    moving = form.is_free(point) | (form.violation(point, f) > 0)
+    block = form.block(Scaled.of(form.linearise(point)), moving)
+    correction = block.solve(jnp.where(moving, f, 0), ESTIMATE_TOLERANCE)
+    return Estimate(largest(correction.x), correction.is_resolved)
+
+
+def _magnitudes(form: LargeBox, jacobian: Operator, z: Array) -> tuple[Array, Array, Array]:
+    """The terms from the free unknowns and from the others, and the reach of rounding."""
+    free = form.is_free(z)
+    moving, held = jnp.where(free, jnp.abs(z), 0), jnp.where(free, 0, jnp.abs(z))
+    sums = lax.map(jacobian.magnitude, jnp.stack([moving, held, free.astype(z.dtype)]))
+    return sums[0], sums[1], sums[2] * largest(moving)
+
+
+@sizes_at.register
+def _affine_sizes(form: OperatorBox, point: Array, f: Array) -> Sizes:
+    moving, held, reach = _magnitudes(form, form.M, point)
+    data = jnp.abs(form.q) + held
+    slack = is_slack(form.violation(point, f), f, moving + data)
+    terms = jnp.where(slack, 0, moving + data)
+    return Sizes.of(terms, form.q, reach, binding_level(data, slack), point)
+
+
+@load_at.register
+def _affine_load(form: OperatorBox, point: Array, f: Array) -> Array:
+    return jnp.abs(form.q) + jnp.abs(f)
+
+
+@sizes_at.register
+def _nonlinear_sizes(form: LargeNonlinearBox, point: Array, f: Array) -> Sizes:
+    jacobian, free, eps = form.linearise(point), form.is_free(point), epsilon(point.dtype)
+    moving, held, reach = map(finite_or_zero, _magnitudes(form, jacobian, point))
+    constant = finite_or_zero(f - jacobian @ jnp.where(free, point, 0))
+    start = Box.starting_point(form, form.origin)
+    slack = is_slack(form.violation(point, f), f, moving)
+    moving, held, constant = (jnp.where(slack, 0, x) for x in (moving, held, constant))
+    samples = finite_or_zero(_sample(form, start, point / 2))
+    values = binding_level(samples.max(axis=0), slack)
+    data = jnp.maximum(values, jnp.minimum(largest(constant), 1))
+    sizes = Sizes.of(moving + jnp.abs(constant), constant, reach, data, point)
+    unit = jnp.maximum(sizes.unknowns, eps**0.5 * jnp.minimum(1, largest(start)))
+    noise = 8 * eps * (held + reach * jnp.where(reach > 0, unit / sizes.unknowns, 0))
+    lost = is_lost_on_a_ray(form, point, f, constant, moving, MOST_ROUNDING)
+    diverged = lost | has_faded(form, start, point, f, moving)
+    terms = jnp.where(diverged, jnp.inf, sizes.terms)
+    most = ceiling(values, largest(moving + held))
+    return Sizes(terms, sizes.allowance + noise, data, unit, most)
+
+
+@load_at.register
+def _nonlinear_load(form: LargeNonlinearBox, point: Array, f: Array) -> Array:
+    """A far start inflates f, so it only stands in where the value at zero tells nothing."""
+    samples = _sample(form, form.zeros, Box.starting_point(form, form.origin), point / 2)
+    at_zero, at_start, halfway = finite_or_zero(samples)
+    load = jnp.where(jnp.isfinite(samples[0]) & at_zero.any(), at_zero, at_start)
+    return jnp.maximum(load, jnp.where(form.is_free(point), halfway, 0))
+
+
+def _sample(form: LargeNonlinearBox, *points: Array) -> Array:
+    return jnp.abs(lax.map(form.evaluate, jnp.stack([form.project(z) for z in points])))

@@ -1,0 +1,59 @@
+"""The verdict on a stationary point of a sum over scenarios."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcp._base.ncp import minimum
+from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
+from jaxcp._forms.base import largest
+from jaxcp._forms.sampled import Sampled
+from jaxcp._forms.scenarios import Residual, Scenarios, forbidden
+from jaxcp._verdict.check import Check, screen
+
+_STANDARD_ERRORS = 4
+_FLOOR = 1e-5  # of the gradient's terms: where the residuals vanish, so does their noise
+
+
+def is_stationary(form: Scenarios, x: Array, gradient: Array) -> Array:
+    """Whether the gradient's forbidden part is small beside the terms that it sums."""
+    eps, tolerance = epsilon(x.dtype), relative_tolerance(x.dtype)
+    blocks = form.blocks()
+    terms = jnp.stack([block.gradient_terms(x, 8 * eps / tolerance) for block in blocks])
+    terms = terms.sum(axis=0)
+    level = forbidden(x, gradient) <= tolerance * terms
+    # Far out, a merit that only tends to its infimum is as level as rounding can tell.
+    reach = largest(form.maps.magnitudes()(x))
+    bounded = eps * reach <= data_tolerance(x.dtype) * largest(form.maps.q)
+    return (level & jnp.isfinite(terms) & ~_has_faded(form, x, terms)).all() & bounded
+
+
+def _has_faded(form: Scenarios, x: Array, terms: Array) -> Array:
+    """Which unknowns are so large that the slope of their own residual has rounded to zero."""
+    is_truly_flat = isinstance(form, Residual) and form.ncp is minimum
+    return (not is_truly_flat) & (x > 0) & (terms == 0) & (form.maps(x) != 0).any(axis=0)
+
+
+@screen.register
+def _screen_residual(form: Residual, point: Array, tol: Array | None) -> Check:
+    gradient = form.gradient(point)
+    if tol is None:
+        solved = is_stationary(form, point, gradient)
+    else:
+        solved = (forbidden(point, gradient) <= tol).all()
+    check = Check.of(form.maps(point), largest(jnp.minimum(point, gradient)), solved)
+    return check._replace(merit=form.value(point))
+
+
+@screen.register
+def _screen_sampled(form: Sampled, point: Array, tol: Array | None) -> Check:
+    if tol is not None:
+        return _screen_residual(form, point, tol)
+    held_out = jnp.concatenate([form.maps.M, form.maps.q[:, :, None]], axis=2)
+    losses, each = jax.vmap(jax.value_and_grad(form.loss), (None, 0))(point, held_out)
+    gradient, error = each.mean(axis=0), each.std(axis=0) / len(each) ** 0.5
+    margin = _STANDARD_ERRORS * error + form.blocks()[0].gradient_terms(point, 1.0) * _FLOOR
+    level = jnp.where(point > 0, jnp.abs(gradient), -gradient) <= margin
+    check = Check.of(form.maps(point), largest(jnp.minimum(point, gradient)), level.all())
+    # So lenient a test is no reason to stop early.
+    return check._replace(settled=jnp.array(False), merit=losses.mean())

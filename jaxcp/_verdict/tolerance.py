@@ -1,0 +1,103 @@
+"""The default tolerance, which follows the dtype and the scale of the data.
+
+A condition such as `(Mz + q)_i = 0` is met when its violation is small beside the *terms* that were
+summed to evaluate it, `(|M||z| + |q|)_i`. No change of units, of a row or of an unknown, alters
+that ratio. A diverging `z` inflates the terms, so the violation and the rounding error of the sum
+must also be small beside the *data*: the part of the terms that does not grow with `z`.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
+
+GROSS = 0.01
+"""A share of a row's terms that its own rounding cannot explain."""
+
+
+def within_tolerance(
+    violation: Array, terms: Array, data: Array, allowance: Array | float = 0.0
+) -> Array:
+    """Whether each row passes. `allowance` is an absolute margin for known rounding noise."""
+    dtype = violation.dtype
+    small = violation <= relative_tolerance(dtype) * terms + allowance
+    trusted = violation + epsilon(dtype) * terms <= data_tolerance(dtype) * data
+    return small & trusted & jnp.isfinite(terms)
+
+
+def is_slack(violation: Array, f: Array, terms: Array) -> Array:
+    """Which rows press their unknown on its bound, by more than the tolerance."""
+    return (violation == 0) & (jnp.abs(f) > relative_tolerance(f.dtype) * terms)
+
+
+def binding_level(constants: Array, slack: Array) -> Array:
+    """The largest of the constants that can set the size of a solution.
+
+    A row that holds with room to spare, such as a generous capacity, says nothing of that size.
+    It counts only if the other rows have no constants, and so none to lose.
+    """
+    level = jnp.max(jnp.where(slack, 0, jnp.abs(constants)), initial=0)
+    return jnp.where(level > 0, level, jnp.max(jnp.abs(constants), initial=0))
+
+
+def least_nonzero(constants: Array) -> Array:
+    """The data that a row without a constant can count on: zero if no row has one."""
+    least = jnp.min(jnp.where(constants != 0, jnp.abs(constants), jnp.inf), initial=jnp.inf)
+    return jnp.where(least < jnp.inf, least, 0)
+
+
+def ceiling(values: Array, terms: Array) -> Array:
+    """The most that a nonlinear f may be off, given the size of its values elsewhere.
+
+    Beside a pole or a cusp the terms of its linearisation are huge, and excuse only rounding.
+    """
+    return data_tolerance(terms.dtype) * values + 16 * epsilon(terms.dtype) * terms
+
+
+def rounding_allowance(constant: Array, reach: Array) -> Array:
+    """The noise that rounding in the unknowns leaves in each row.
+
+    `reach` is the row's sum of coefficients over the computed unknowns, times the largest of
+    those. A row with no constant term may consist of nothing but such noise. Other rows have a
+    scale of their own, and get the margin of float64 at most.
+    """
+    eps = jnp.where(_is_negligible(constant), epsilon(reach.dtype), epsilon(jnp.float64))
+    return 32 * reach * eps
+
+
+def is_off_by_noise(
+    is_off: Callable[[Array], Array], point: Array, greatest: Array, anchored: Array
+) -> Array:
+    """Whether to trust `rounding_allowance`. `is_off` marks the rows off by a `GROSS` share.
+
+    Such a row passes only if what is tiny beside `greatest` is noise. It is not, if taking the tiny
+    unknowns as zero breaks an `anchored` row.
+    """
+    clean = jnp.where(jnp.abs(point) <= 256 * epsilon(point.dtype) * greatest, 0, point)
+    return ~is_off(point).any() | ~(is_off(clean) & anchored).any()
+
+
+def is_anchored(constant: Array, terms: Array) -> Array:
+    """Which rows have a constant term that gives their unknowns a size."""
+    return ~_is_negligible(constant) & (jnp.abs(constant) > GROSS * terms)
+
+
+def residue(constant: Array, reach: Array) -> Array:
+    """The margin for each constant term that is a rounded zero, and zero for the others.
+
+    Data such as `0.1 + 0.2 - 0.3` can make a degenerate row impossible to meet exactly. It must be
+    negligible beside the other constants and beside `reach`, the most that the row's terms can be.
+    """
+    size = jnp.abs(constant)
+    return jnp.where(_is_negligible(constant) & (size <= 1e-13 * reach), 4 * size, 0)
+
+
+def significant(constant: Array) -> Array:
+    """The magnitudes of the constants, with zero for those that may be rounded zeros."""
+    return jnp.where(_is_negligible(constant), 0, jnp.abs(constant))
+
+
+def _is_negligible(constant: Array) -> Array:
+    return jnp.abs(constant) <= 1e-12 * jnp.max(jnp.abs(constant), initial=0)
