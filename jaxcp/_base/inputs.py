@@ -1,5 +1,6 @@
 """Turn data as people hold it into arrays of one floating dtype, or say what is wrong with it."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -10,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxcp._base.labels import is_pandas, labels_in, require_one_order
 from jaxcp._base.pytree import is_concrete
 
 AnyArray = Any
 """A NumPy array, a JAX array or a tracer."""
 
+_ALIGNMENT = 64  # bytes
 _DENSE_COPIES = 4  # the matrix, and the working copies that a factorisation needs
 
 
@@ -98,7 +101,43 @@ def cast(array: AnyArray, dtype: Any) -> AnyArray:
 
 
 def on_device(array: AnyArray) -> AnyArray:
-    return array if array is None or isinstance(array, jax.Array) else jnp.asarray(array)
+    """A JAX array that later writes to a NumPy buffer cannot reach.
+
+    JAX shares an aligned buffer, and may read any other after the call has returned. The copy made
+    here is aligned, so that it is the only one.
+    """
+    if not isinstance(array, np.ndarray):
+        return array if array is None or isinstance(array, jax.Array) else jnp.asarray(array)
+    memory = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, memory.data, -memory.ctypes.data % _ALIGNMENT)
+    copy[...] = array
+    return jnp.asarray(copy)
+
+
+def snapshot(tree: Any) -> Any:
+    """The tree with copies of its NumPy and pandas leaves, which their owner may yet overwrite."""
+
+    def is_mutable(leaf: Any) -> bool:
+        return isinstance(leaf, np.ndarray) or is_pandas(leaf)
+
+    if not any(map(is_mutable, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: leaf.copy() if is_mutable(leaf) else leaf, tree)
+
+
+def unlabelled(value: Any) -> Any:
+    """A pandas object of numbers as an array, and anything else as it is."""
+    if is_pandas(value):
+        with contextlib.suppress(TypeError, ValueError):
+            return as_array("a table", value)
+    return value
+
+
+def is_readable(array: Any) -> bool:
+    """Whether this is an array whose entries the host can read now."""
+    if isinstance(array, jax.Array):
+        return is_concrete(array) and array.is_fully_addressable and not array.is_deleted()
+    return isinstance(array, np.ndarray | np.generic)
 
 
 def as_vector(name: str, array: AnyArray, size: int, *, batched: bool = False) -> AnyArray:
@@ -119,16 +158,7 @@ def shape_error(name: str, shape: tuple[int, ...], expected: str) -> ValueError:
 
 def require_same_order(**named: Any) -> None:
     """Refuse pandas objects whose labels agree but for order, since entries pair by position."""
-    first: tuple[str, list[Any]] | None = None
-    for name, value in named.items():
-        for axis in getattr(value, "axes", [])[:2] if hasattr(value, "iloc") else []:
-            labels = list(axis)
-            first = first or (name, labels)
-            if labels != first[1] and set(labels) == set(first[1]):
-                raise ValueError(
-                    f"{name} has the labels of {first[0]}'s rows in another order. Entries are "
-                    f"matched by position, so reindex {name} first."
-                )
+    require_one_order(labels_in(**named))
 
 
 def require_memory(name: str, shape: tuple[int, ...], dtype: Any) -> None:

@@ -7,40 +7,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcp._base.pytree import Node, is_concrete
+from jaxcp._base.advice import CAUSES, Tried, pointer, remedies
+from jaxcp._base.inputs import is_readable
+from jaxcp._base.noted import Noted
+from jaxcp._base.pytree import is_concrete
 from jaxcp._base.status import Status
 
 _LONGEST_Z = 160  # characters
-_ADVICE: dict[int, str] = {
-    Status.SOLVED: "the conditions hold at z to the tolerance.",
-    Status.INFEASIBLE: (
-        "no z within the bounds gives f the signs it needs, and `certificate` proves it. Its "
-        "nonzero entries mark the conditions that conflict: check their signs and bounds."
-    ),
-    Status.STATIONARY: (
-        "z minimises the violation locally but is no solution. Try another z0, and check that a "
-        "solution exists."
-    ),
-    Status.MAX_STEPS: (
-        "the steps ran out, and z is the best point seen. Raise max_steps, continue from it with "
-        "z0=z, or leave the choice of solver to the default."
-    ),
-    Status.STALLED: (
-        "no step made progress, and z is the best point seen. If the residual is small, the "
-        "precision is too low for this problem: use float64 or set tol. If not, there may be no "
-        "solution: check the signs of f, or try another z0 or the default solver."
-    ),
-    Status.INVALID_INPUT: (
-        "the data hold NaN or infinity, or a lower bound is above its upper bound. Mend the data."
-    ),
-}
 
 
 class SolveError(RuntimeError):
     """Raised by `Solution.raise_for_status`."""
 
 
-class Solution(Node):
+class Solution(Noted):
     """What `solve` returns: a pytree whose fields gain leading axes in a batch.
 
     Attributes:
@@ -80,19 +60,29 @@ class Solution(Node):
                 "a Solution cannot be explained inside jit or vmap, where its status is not yet "
                 "known. Return it and ask outside, or use its `success` array."
             )
-        status, advice = np.asarray(self.status), _ADVICE | dict(self._advice)
+        status = np.asarray(self.status)
         if status.ndim == 0:
-            steps = f"{int(self.steps)} step{'' if self.steps == 1 else 's'}"
-            effort = f"residual {np.asarray(self.residual):.1e} after {steps}"
-            return f"{Status(int(status)).name} ({effort}): {advice[int(status)]}"
+            return f"{self._headline()}: {self._explain(Status(int(status)))}"
         lines = [f"{np.sum(status == Status.SOLVED)} of {status.size} instances SOLVED."]
         for failure in Status:
             places = np.argwhere(status == failure)
             if failure != Status.SOLVED and len(places):
                 first = ", ".join(str(p[0] if len(p) == 1 else p) for p in places[:3].tolist())
-                more = ", ..." if len(places) > 3 else ""
-                lines.append(f"{len(places)} {failure.name} (at {first}{more}): {advice[failure]}")
+                where = f"at {first}{', ...' if len(places) > 3 else ''}"
+                lines.append(f"{len(places)} {failure.name} ({where}): {self._explain(failure)}")
         return "\n".join(lines)
+
+    def _headline(self) -> str:
+        steps = f"{int(self.steps)} step{'' if self.steps == 1 else 's'}"
+        effort = f"residual {np.asarray(self.residual):.1e} after {steps}"
+        return f"{Status(int(self.status)).name} ({effort})"
+
+    def _explain(self, status: Status) -> str:
+        cause = (CAUSES | dict(self._advice))[status]
+        if status == Status.SOLVED:
+            return cause
+        tried = Tried(*self._notes.get("tried", ()))
+        return " ".join([cause, *remedies(status, tried, self.residual.dtype), pointer(status)])
 
     def raise_for_status(self) -> None:
         """Raise `SolveError`, with the text of `explain`, unless every instance is SOLVED."""
@@ -103,7 +93,7 @@ class Solution(Node):
     def __repr__(self) -> str:
         z = textwrap.shorten(repr(jax.tree.map(_Brief, self.z)), _LONGEST_Z, placeholder=" ...")
         # Transformations and tree maps also make Solutions, of tracers, shapes or anything else.
-        if not all(map(_is_readable, (self.status, self.residual, self.steps))) or (
+        if not all(map(is_readable, (self.status, self.residual, self.steps))) or (
             self.status.dtype.kind != "i"
         ):
             return f"Solution(status={_Brief(self.status)}, z={z})"
@@ -125,13 +115,7 @@ class _Brief:
 
     def __repr__(self) -> str:
         array = self.array
-        if _is_readable(array) and array.ndim <= 1 and array.size <= 8 and array.dtype.kind == "f":
+        if is_readable(array) and array.ndim <= 1 and array.size <= 8 and array.dtype.kind == "f":
             numbers = ", ".join(f"{x:.4g}" for x in np.ravel(array) + 0.0)
             return f"[{numbers}]" if array.ndim else numbers
         return f"{array.dtype}{list(array.shape)}" if hasattr(array, "dtype") else repr(array)
-
-
-def _is_readable(array: Any) -> bool:
-    if isinstance(array, jax.Array):
-        return is_concrete(array) and array.is_fully_addressable and not array.is_deleted()
-    return isinstance(array, np.ndarray | np.generic)

@@ -1,11 +1,16 @@
 """What `solve` needs from a problem class."""
 
 import abc
-from typing import Any, NamedTuple
+import functools
+import inspect
+from typing import Any, NamedTuple, Self
 
+import jax
 from jax import Array
 
-from jaxcp._base.pytree import Node
+from jaxcp._base.inputs import unlabelled
+from jaxcp._base.labels import Labels, labels_in, require_one_order
+from jaxcp._base.noted import Noted
 from jaxcp._forms.base import Form
 from jaxcp._methods.base import Attempt, Solver
 
@@ -26,8 +31,24 @@ class BatchAxis(NamedTuple):
     in_axes: tuple[Any, Any]
 
 
-class Problem(Node, abc.ABC):
+class Problem(Noted, abc.ABC):
     """The base of the problem classes: immutable pytrees that `solve` takes."""
+
+    def __new__(cls, *given: Any, **named: Any) -> Self:
+        """Keep the labels of whatever pandas objects the constructor is about to read."""
+        names = _parameters(cls)
+        labels = labels_in(**dict(zip(names, given, strict=False)) | named)
+        require_one_order(labels)
+        return super().__new__(cls)._note({"labels": labels} if labels else {})
+
+    @property
+    def _labels(self) -> Labels:
+        return self._notes.get("labels", {})
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        children, layout = super()._flatten()
+        # Transformations take arrays, and an `MCP` holds its pandas objects as they came.
+        return jax.tree.map(unlabelled, children) if self._labels else children, layout
 
     @abc.abstractmethod
     def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
@@ -41,7 +62,10 @@ class Problem(Node, abc.ABC):
         return None
 
     def _advice(self) -> dict[int, str]:
-        """What `Solution.explain` should say for this model, where it differs from the usual."""
+        """What a status means for this model, where that differs from the usual.
+
+        `Solution.explain` adds the remedies that depend on the dtype and the options of `solve`.
+        """
         return {}
 
     def __repr__(self) -> str:
@@ -53,3 +77,8 @@ class Problem(Node, abc.ABC):
         given = {name.lstrip("_"): value for name, value in vars(self).items() if value is not None}
         fields = ", ".join(f"{name}={brief(value)}" for name, value in given.items())
         return f"{type(self).__name__}({fields})"
+
+
+@functools.cache
+def _parameters(kind: type[Problem]) -> list[str]:
+    return list(inspect.signature(kind.__init__).parameters)[1:]

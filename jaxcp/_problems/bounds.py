@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from jaxcp._base.inputs import snapshot
 from jaxcp._problems.base import Problem
 
 
@@ -25,6 +26,6 @@ def stored_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
         if bound is None:
             raise TypeError(f"{name} must be a number or an array, but got None; use {unbounded}")
     return (
-        None if type(lower) in (int, float) and lower == 0 else lower,
-        None if type(upper) is float and upper == math.inf else upper,
+        None if type(lower) in (int, float) and lower == 0 else snapshot(lower),
+        None if type(upper) is float and upper == math.inf else snapshot(upper),
     )

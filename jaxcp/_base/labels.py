@@ -1,0 +1,117 @@
+"""The labels of pandas objects, and the names that entries get from them. pandas is optional."""
+
+import itertools
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+Axes = tuple[Any, ...]
+"""For each axis of an array, its labels: a pandas index, or a `range` if it has none."""
+
+Labels = dict[str, Axes]
+"""The axes of the pandas objects among some arguments, by names such as `upper['price']`."""
+
+
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def import_pandas() -> Any:
+    try:
+        import pandas  # noqa: PLC0415
+    except ImportError as error:
+        raise ImportError("tables need pandas: pip install pandas") from error
+    return pandas
+
+
+def is_numbers(value: Any) -> bool:
+    """A list or plain tuple of Python numbers is one array, and not a tree of scalars."""
+    if type(value) not in (list, tuple) or not value:
+        return False
+    return all(isinstance(x, int | float | np.generic) for x in value) or (
+        all(map(is_numbers, value)) and len({len(row) for row in value}) == 1
+    )
+
+
+def named_leaves(name: str, tree: Any) -> dict[str, Any]:
+    """The arrays in an argument, each by the expression that reaches it."""
+    leaves = jax.tree.leaves_with_path(tree, is_leaf=is_numbers)
+    return {name + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+
+
+def labels_in(**arguments: Any) -> Labels:
+    if "pandas" not in sys.modules:
+        return {}
+    return {
+        name: tuple(leaf.axes)
+        for argument, tree in arguments.items()
+        if not isinstance(tree, np.ndarray | jax.Array | float | None)
+        for name, leaf in named_leaves(argument, tree).items()
+        if is_pandas(leaf)
+    }
+
+
+def require_one_order(labels: Labels) -> None:
+    """Refuse labels that agree but for their order, since entries pair by position."""
+    seen: list[tuple[str, Any]] = []
+    for name, axes in labels.items():
+        for axis in axes:
+            alike = [(other, known) for other, known in seen if len(known) == len(axis)]
+            if any(known.equals(axis) for _, known in alike):
+                continue
+            for other, known in alike:
+                if set(known) == set(axis) and list(known) != list(axis):
+                    raise ValueError(
+                        f"{name} has the labels of {other} in another order. Entries are matched "
+                        f"by position, so reindex {name} first."
+                    )
+            seen.append((name, axis))
+
+
+def axes_for(shape: Sequence[int], *sources: Axes) -> Axes:
+    """Labels for an array of this shape, from the first source that has some for each axis.
+
+    A source's axes are matched by length, from the last, as broadcasting does.
+    """
+    axes: list[Any] = [range(length) for length in shape]
+    for source in sources:
+        position = len(shape) - 1
+        for axis in reversed(source):
+            if position >= 0 and len(axis) == shape[position]:
+                if is_unlabelled(axes[position]):
+                    axes[position] = axis
+                position -= 1
+    return tuple(axes)
+
+
+def is_unlabelled(axis: Any) -> bool:
+    return (getattr(axis, "start", None), getattr(axis, "step", None)) == (0, 1)
+
+
+def path_name(path: Any, whole: str) -> str:
+    """A leaf's path as a modeller would write it, such as `firm.output`; `whole` if it has none."""
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    return name if name and not name[0].isdigit() else whole + jax.tree_util.keystr(path)
+
+
+def entry_name(name: str, axes: Axes, position: int) -> str:
+    """Such as `flow[Oslo, Bergen]`, for a position in the flattened array."""
+    index = np.unravel_index(position, tuple(map(len, axes)))
+    return _subscripted(name, [_text(axis[i]) for axis, i in zip(axes, index, strict=True)])
+
+
+def entry_names(name: str, axes: Axes) -> Iterator[str]:
+    texts = [list(map(_text, axis)) for axis in axes]
+    return (_subscripted(name, labels) for labels in itertools.product(*texts))
+
+
+def _subscripted(name: str, labels: Iterable[str]) -> str:
+    return f"{name}[{', '.join(labels)}]" if labels else name
+
+
+def _text(label: Any) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)

@@ -1,0 +1,56 @@
+"""Notes for people, such as labels, that travel with a pytree and are no part of its structure."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+from jaxcp._base.pytree import Node, is_concrete
+
+
+class Noted(Node):
+    """Nodes that differ only in their notes can be stacked, and share their compiled code."""
+
+    # A slot keeps the notes out of `vars`, which holds a node's children.
+    __slots__ = ("_noted",)
+
+    @property
+    def _notes(self) -> dict[str, Any]:
+        return getattr(self, "_noted", {})
+
+    def _note(self, notes: dict[str, Any]) -> Self:
+        """Set the notes; for whoever has just made this node."""
+        object.__setattr__(self, "_noted", notes)
+        return self
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        children, layout = super()._flatten()
+        notes = self._notes
+        return children, (*layout, _Aside(notes, bool(notes) and is_concrete(children)))
+
+    @classmethod
+    def _unflatten(cls, layout: Any, children: Iterable[Any]) -> Self:
+        *own, aside = layout
+        node = super()._unflatten(own, children)
+        # A trace that this node enters will be reused for others, whose notes differ.
+        is_entering = aside.was_concrete and not is_concrete(vars(node))
+        return node if is_entering or not aside.notes else node._note(aside.notes)
+
+    def __setstate__(self, state: Any) -> None:
+        fields, slots = state if isinstance(state, tuple) else (state, {})
+        self._assign(**fields)
+        self._note(slots.get("_noted", {}))
+
+
+class _Aside:
+    """Equal to every other."""
+
+    def __init__(self, notes: dict[str, Any], was_concrete: bool) -> None:
+        self.notes, self.was_concrete = notes, was_concrete
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Aside)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return "notes"
