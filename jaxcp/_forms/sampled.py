@@ -1,5 +1,7 @@
 """An expected residual that is known through samples, and is judged within their noise."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,9 +14,11 @@ from jaxcp._linalg.dense import matvec
 class Sampled(Residual):
     """The scenarios are held out: a method learns from `sampler`, and is judged on them."""
 
-    _static = ("ncp", "generator")
+    _static = ("generator",)
     sampler: Function
     """From the data of a key to the matrix `[M q]` of one scenario."""
+    ncp_of_one: Callable[[Array, Array], Array]
+    """`ncp` for the vectors of one scenario."""
     key: Array
     generator: object
 
@@ -23,5 +27,5 @@ class Sampled(Residual):
         return jax.vmap(self.sampler)(jax.random.key_data(jax.random.split(key, count)))
 
     def loss(self, x: Array, scenario: Array) -> Array:
-        residuals = self.ncp(x, matvec(scenario, jnp.append(x, 1)))
+        residuals = self.ncp_of_one(x, matvec(scenario, jnp.append(x, 1)))
         return (residuals * residuals).sum()

@@ -2,8 +2,9 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -114,8 +115,12 @@ class Compromise(Scenarios):
 class Residual(Scenarios):
     """A stationary point of `sum_j p_j |ncp(x, f_j)|^2`."""
 
-    _static: ClassVar[tuple[str, ...]] = ("ncp",)
     ncp: Callable[[Array, Array], Array]
+    """A pytree, so that what it closes over is data. It takes arrays of shape (s, n)."""
+
+    def is_valid(self) -> Array:
+        undefined = [jnp.any(leaf != leaf) for leaf in jax.tree.leaves(self.ncp)]
+        return super().is_valid() & ~jnp.array(undefined, bool).any()
 
     def blocks(self) -> tuple[Block, ...]:
         weights = (2 / self.probabilities.sum() * self.probabilities)[:, None]

@@ -18,7 +18,7 @@ from jaxcp._methods.projection.stochastic_gradient import StochasticGradient
 from jaxcp._methods.settings import require_count
 from jaxcp._problems.base import Problem
 from jaxcp._problems.rectangular import matrix, vector
-from jaxcp._problems.stochastic import StochasticLCP, checked_ncp
+from jaxcp._problems.stochastic import StochasticLCP, checked_ncp, read_ncp
 
 
 class SampledResidual(Problem):
@@ -82,7 +82,10 @@ class SampledResidual(Problem):
 
         key = jax.random.key_data(jax.random.fold_in(self.key, 1))
         sampler = lax.stop_gradient(Function(draw, key))
-        return Sampled(**vars(form), sampler=sampler, key=key, generator=generator), guess
+        ncp = lax.stop_gradient(read_ncp(self.ncp, form.maps.q[0]))
+        return Sampled(
+            **vars(form), sampler=sampler, ncp_of_one=ncp, key=key, generator=generator
+        ), guess
 
     def _advice(self) -> dict[int, str]:
         return {

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.function import Function
 from jaxcp._base.inputs import as_array, cast, on_device, shape_error
-from jaxcp._base.ncp import minimum
+from jaxcp._base.ncp import fischer_burmeister, minimum
 from jaxcp._base.pytree import all_finite, differentiable_only_if
 from jaxcp._base.status import Status
 from jaxcp._engine.implicit import solve_task
@@ -152,12 +153,13 @@ class ExpectedResidual(Problem):
 
     def merit(self, z: Any) -> Array:
         """The expected residual at z."""
-        form = Residual(*self.problem._data(False), ncp=self.ncp)
+        form = Residual(*self.problem._data(False), ncp=read_ncp(self.ncp, self.problem.q))
         return form.value(self.problem._point("z", z))
 
     def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Residual, Array | None]:
         guess = None if z0 is None else self.problem._point("z0", z0)
-        return Residual(*self.problem._data(solver is None), ncp=self.ncp), guess
+        data = self.problem._data(solver is None)
+        return Residual(*data, ncp=read_ncp(self.ncp, self.problem.q)), guess
 
     def _advice(self) -> dict[int, str]:
         return {
@@ -177,3 +179,17 @@ def checked_ncp(ncp: Any) -> Callable[[Array, Array], Array]:
             f"{ncp!r}"
         )
     return ncp
+
+
+def read_ncp(ncp: Callable[[Array, Array], Array], like: Array) -> Callable[[Array, Array], Array]:
+    """`ncp` as it is now, as a pytree that takes two arrays of the shape of `like`."""
+    if ncp is minimum or ncp is fischer_burmeister:  # these cannot change
+        return jax.tree_util.Partial(ncp)
+
+    def checked(pair: tuple[Array, Array]) -> Array:
+        result = jnp.asarray(ncp(*pair))
+        if result.shape != like.shape:
+            raise shape_error("the result of ncp", result.shape, f"its arguments', {like.shape}")
+        return result.astype(like.dtype)
+
+    return Function(checked, (jax.ShapeDtypeStruct(like.shape, like.dtype),) * 2)

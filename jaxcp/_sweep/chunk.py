@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.extend.core import Var, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcp._base.function import Program
+from jaxcp._base.program import Program
 from jaxcp._base.pytree import select
 from jaxcp._linalg.dense import entry, put
 from jaxcp._sweep.instance import Instance, is_x64

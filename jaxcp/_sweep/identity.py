@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcp._base.function import Key, host_array
+from jaxcp._base.program import Key, host_array
 from jaxcp._sweep.instance import Instance
 from jaxcp._sweep.params import Column, Params
 

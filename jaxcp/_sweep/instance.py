@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcp._base.function import Program
 from jaxcp._base.inputs import as_array, cast
+from jaxcp._base.program import Program
 from jaxcp._base.pytree import is_concrete, select
 from jaxcp._base.solution import Solution
 from jaxcp._engine.implicit import solve_task
@@ -76,10 +76,21 @@ def trace_instance(
     warm_start: bool,
 ) -> Instance:
     is_ours = isinstance(build, type) and build.__module__ == "jaxcp"
-    is_plain = all(isinstance(x, int | float | Solver | None) for x in options.values())
-    if is_ours and is_plain and output is None and options["z0"] is None:
+    if (
+        is_ours
+        and all(map(_is_plain, options.values()))
+        and output is None
+        and options["z0"] is None
+    ):
         return _trace_once(build, arguments, warm_start, is_x64(), **options)
     return _trace(build, arguments, output, options, warm_start)
+
+
+def _is_plain(option: Any) -> bool:
+    """Whether it holds no function or array of the user's."""
+    if isinstance(option, Solver):
+        return all(map(_is_plain, vars(option).values()))
+    return isinstance(option, int | float | str | None)
 
 
 def is_x64() -> bool:

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._base.ncp import minimum
 from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._forms.sampled import Sampled
@@ -30,8 +29,13 @@ def is_stationary(form: Scenarios, x: Array, gradient: Array) -> Array:
 
 def _has_faded(form: Scenarios, x: Array, terms: Array) -> Array:
     """Which unknowns are so large that the slope of their own residual has rounded to zero."""
-    is_truly_flat = isinstance(form, Residual) and form.ncp is minimum
-    return (not is_truly_flat) & (x > 0) & (terms == 0) & (form.maps(x) != 0).any(axis=0)
+    f, flat = form.maps(x), (x > 0) & (terms == 0)
+    if not isinstance(form, Residual):
+        return flat & (f != 0).any(axis=0)
+    # A residual that is truly flat, as a minimum is, stays the same much nearer the origin.
+    far = jnp.broadcast_to(x, f.shape)
+    near = jnp.minimum(far, jnp.abs(f) / epsilon(x.dtype) ** 0.5)
+    return flat & (form.ncp(near, f) != form.ncp(far, f)).any(axis=0)
 
 
 @screen.register

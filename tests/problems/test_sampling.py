@@ -10,6 +10,8 @@ from scipy import stats
 
 import jaxcp
 
+ASCENT = optax.chain(optax.contrib.normalize(), optax.sgd(0.01))
+
 
 def problem(mean, ncp=jaxcp.minimum):
     """`f = (a z1 - mean, z2 + 1)` with a uniform on [1, 3], least at z1 = mean E[a] / E[a^2]."""
@@ -27,8 +29,12 @@ def problem(mean, ncp=jaxcp.minimum):
         jaxcp.FeasibleLevenbergMarquardt(),
         jaxcp.StochasticGradient(),
         jaxcp.StochasticGradient(optax.lbfgs(), steps=100, batch_size=2048),
+        jaxcp.StochasticGradient(optax.lookahead(optax.sgd(0.02), 5, 0.5)),
+        jaxcp.StochasticGradient(optax.contrib.sophia(0.01)),
+        jaxcp.StochasticGradient(optax.contrib.sam(optax.sgd(0.02), ASCENT)),
+        jaxcp.StochasticGradient(optax.contrib.sam(optax.sgd(0.02), ASCENT, opaque_mode=True)),
     ],
-    ids=["kept samples", "adam", "lbfgs"],
+    ids=["kept samples", "adam", "lbfgs", "lookahead", "sophia", "sam", "opaque sam"],
 )
 def test_the_minimiser_is_the_one_found_by_hand(method):
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):

@@ -177,3 +177,18 @@ def test_it_lowers_for_accelerators_with_nothing_quadratic_in_the_scenarios():
 def test_wrong_shapes_and_settings_raise(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_what_ncp_closes_over_is_read_afresh_and_has_a_derivative():
+    scenarios = StochasticLCP(np.ones((2, 1, 1)), [[-2], [1]])
+    weight = jnp.array(1.0)
+    problem = scenarios.expected_residual(lambda a, b: jaxcp.minimum(weight * a, b))
+
+    def z(new):
+        nonlocal weight
+        weight = new
+        return jaxcp.solve(problem, FEASIBLE).z[0]
+
+    # The least of (z - 2)^2 + (weight z)^2.
+    np.testing.assert_allclose([z(jnp.array(w)) for w in (1.0, 0.2)], [1, 25 / 13])
+    np.testing.assert_allclose(jax.grad(z)(jnp.array(0.2)), -0.8 / 1.04**2)

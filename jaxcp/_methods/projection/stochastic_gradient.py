@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._base.program import Snapshot
 from jaxcp._base.status import RUNNING, Status
 from jaxcp._forms.sampled import Sampled
-from jaxcp._methods.base import IterativeSolver, halt_if
+from jaxcp._methods.base import IterativeSolver, Solver, halt_if
+from jaxcp._methods.projection import optimizers
 from jaxcp._methods.settings import require_count
 from jaxcp._verdict.check import Check, screen
 
 
 class _State(NamedTuple):
-    x: Array
+    params: Any
     optimizer: Any
     point: Array
     """The mean of the iterates since half-way, or before then the last."""
@@ -32,8 +34,8 @@ class StochasticGradient(IterativeSolver):
     four standard errors of zero, or within `tol` if that is given.
 
     Attributes:
-        optimizer: Any optax optimiser. None is Adam with a rate that decays from 0.05, which suits
-            unknowns of order one.
+        optimizer: An optax optimiser that takes a minibatch's gradient. None is Adam with a rate
+            that decays from 0.05, which suits unknowns of order one.
         steps: How many steps to take.
         batch_size: The scenarios drawn for each.
     """
@@ -53,12 +55,19 @@ class StochasticGradient(IterativeSolver):
         require_count(self, "steps", 1)
         require_count(self, "batch_size", 1)
 
-    def _optimizer(self) -> Any:
-        import optax  # noqa: PLC0415  # slow to import, and needed nowhere else
-
+    def _as_of_now(self, form: Sampled) -> Solver:
         if self.optimizer is None:
-            return optax.adam(optax.cosine_decay_schedule(0.05, self.steps))
-        return self.optimizer
+            return self
+        start = form.starting_point(None)
+        try:
+            init = Snapshot(self._init, form, start)
+            step = Snapshot(self._step, form, init.results)
+        except (AttributeError, TypeError, ValueError) as error:
+            raise TypeError(f"StochasticGradient cannot use this optimizer: {error}") from error
+        return _Traced(None, self.steps, self.batch_size, init, step)
+
+    def _optimizer(self) -> Any:
+        return optimizers.decaying_adam(self.steps) if self.optimizer is None else self.optimizer
 
     def _step_cap(self, form: Sampled) -> int:
         return self.steps
@@ -67,31 +76,22 @@ class StochasticGradient(IterativeSolver):
         return state.halt != RUNNING
 
     def _init(self, form: Sampled, start: Array) -> _State:
-        return _State(start, self._optimizer().init(start), start, jnp.int32(0), halt_if(False))
+        params, state = optimizers.begin(self._optimizer(), start)
+        return _State(params, state, start, jnp.int32(0), halt_if(False))
 
     def _step(self, form: Sampled, state: _State) -> _State:
-        import optax  # noqa: PLC0415
-
         batch, count = form.draw(state.taken, self.batch_size), state.taken + 1
 
         def loss(x: Array) -> Array:
             return jax.vmap(form.loss, (None, 0))(x, batch).mean()
 
-        value, gradient = jax.value_and_grad(loss)(state.x)
-        # A push against the bound would only build up momentum.
-        gradient = jnp.where((state.x == 0) & (gradient > 0), 0, gradient)
-        # optax mixes its step counts with floats.
-        with jax.numpy_dtype_promotion("standard"):
-            update, optimizer = optax.with_extra_args_support(self._optimizer()).update(
-                gradient, state.optimizer, state.x, value=value, grad=gradient, value_fn=loss
-            )
-        x = jnp.maximum(state.x + update.astype(state.x.dtype), 0)
+        params, inner = optimizers.descend(self._optimizer(), loss, state.params, state.optimizer)
+        x = optimizers.position(params)
         averaged = jnp.maximum(count - self.steps // 2, 1).astype(x.dtype)
         point = state.point + (x - state.point) / averaged
         halt = halt_if(count >= self.steps, Status.MAX_STEPS)
-        return _State(
-            x, optimizer, point, count, jnp.where(jnp.isfinite(x).all(), halt, halt_if(True))
-        )
+        halt = jnp.where(jnp.isfinite(x).all(), halt, halt_if(True))
+        return _State(params, inner, point, count, halt)
 
     def _observe(
         self, form: Sampled, setup: Sampled, state: _State, tol: Array | None
@@ -102,3 +102,17 @@ class StochasticGradient(IterativeSolver):
         x = jnp.where(curvature * x <= 1.001 * form.gradient(x), 0, x)
         check, ended = screen(form, x, tol), state.halt != RUNNING
         return x, check._replace(solved=check.solved & ended, settled=check.solved & ended)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Traced(StochasticGradient):
+    """The same, with the programs that an optimiser gave in the place of the optimiser."""
+
+    init: Any = None
+    step: Any = None
+
+    def _init(self, form: Sampled, start: Array) -> _State:
+        return self.init(form, start)
+
+    def _step(self, form: Sampled, state: _State) -> _State:
+        return self.step(form, state)
