@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcp._base.equations import with_forward_mode
@@ -41,7 +42,7 @@ class Function(Node):
         def closure_free(x: Any, data: list[Array]) -> Array:
             return jax.core.eval_jaxpr(jaxpr, data[:count], *jax.tree.leaves(x), *data[count:])[0]
 
-        data = [*traced.consts, *jax.tree.leaves(arguments)]
+        data = [*map(_detached, traced.consts), *jax.tree.leaves(arguments)]
         self._assign(
             data=data, program=Program(jax.make_jaxpr(closure_free)(example, data), _ORDER)
         )
@@ -63,3 +64,8 @@ class Function(Node):
         as_traced = map(declare_varying, inputs, map(axes_of_type, closed.in_avals))
         result = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *as_traced)[0]
         return declare_varying(result, varying_axes(inputs))
+
+
+def _detached(constant: Any) -> Any:
+    """The solve is asynchronous, and the owner of a NumPy buffer may write to it meanwhile."""
+    return constant if isinstance(constant, jax.Array) else np.array(constant)

@@ -20,11 +20,11 @@ from jaxcp._sweep.results import Results
 _FORMAT, _VERSION = "jaxcp sweep", 1
 _MANIFEST = "sweep.json"
 _CHUNK = re.compile(r"chunk-(\d{12})-(\d{12})\.npz")
-_TEMPORARY = re.compile(rf"({re.escape(_MANIFEST)}|{_CHUNK.pattern})\.[0-9a-f]{{32}}\.tmp")
+_TEMPORARY = re.compile(rf"(sweep\.\w+|{_CHUNK.pattern})\.[0-9a-f]{{32}}\.tmp")
 
 
 class CheckpointError(ValueError):
-    """A checkpoint folder belongs to another sweep or cannot be understood. It is left as it is."""
+    """A checkpoint folder is in use, is another sweep's or cannot be read. It is left as it is."""
 
 
 class Checkpoint:
@@ -55,7 +55,6 @@ class Checkpoint:
             # Intact chunks carry the sweep's id, so they can stand in for a damaged manifest.
             if had_manifest and not self.chunks:
                 raise self.refusal(f"its {_MANIFEST} is damaged or is not jaxcp's")
-            folder.mkdir(parents=True, exist_ok=True)
             self._update_manifest()
 
     def refusal(self, reason: str) -> CheckpointError:
@@ -138,13 +137,11 @@ class Checkpoint:
                 write(file)
             os.replace(temporary, path)
         except OSError as error:
-            # A second run of this sweep may have finished first, and tidied up.
-            if not (isinstance(error, FileNotFoundError) and path.exists()):
-                error.add_note(
-                    f"jaxcp could not write {path}. The chunks stored so far are intact, and the "
-                    "same call resumes from them."
-                )
-                raise
+            error.add_note(
+                f"jaxcp could not write {path}. The chunks stored so far are intact, and the same "
+                "call resumes from them."
+            )
+            raise
         finally:
             temporary.unlink(missing_ok=True)
 

@@ -1,81 +1,123 @@
-"""Share a sweep among the processes of `jax.distributed`.
+"""Keep the processes of `jax.distributed` in step, whatever happens to one of them.
 
-The instances go out in rounds. Each process solves its share of a round on its own devices, and
-then all exchange their results, so that the memory needed for an exchange stays bounded.
+Each collective operation is a roll call, or directly follows one. So a process that fails at any
+point knows that the others' next operation is a roll call, and answers it with the cause.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+import enum
+import signal
+import threading
+import traceback
+import uuid
+from collections.abc import Iterator
+from typing import Self
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxcp._sweep.chunk import chosen_device
-from jaxcp._sweep.results import Results
 
-_SHARE_BYTES = 2**25
-_FEWEST_CHUNKS_IN_A_SHARE = 8
+_ANSWER_BYTES = 1024
+
+
+class _State(enum.IntEnum):
+    WAITING = 0
+    BUSY = 1
+    FAILED = 2
 
 
 def is_distributed() -> bool:
     return jax.process_count() > 1 and chosen_device() is None
 
 
-def require_same_sweep(identifier: str) -> None:
-    identifiers = _gather(np.frombuffer(identifier.encode(), np.uint8))
-    others = np.flatnonzero((identifiers != identifiers[0]).any(axis=1))
-    if len(others):
-        raise ValueError(
-            f"every process must make the same call of sweep, but processes 0 and {others[0]} "
-            "differ in their parameters, options, build function or versions. To sweep on one "
-            "process alone, call sweep inside jax.default_device(jax.local_devices()[0])."
-        )
+class Team:
+    """The processes that share one sweep. An error that leaves its `with` block raises on all."""
+
+    def __init__(self, is_shared: bool) -> None:
+        self.size = jax.process_count() if is_shared else 1
+        self.token = uuid.uuid4().hex
+        """Tells this run from any other. After `require_same`, all members have the same."""
+        self._is_in_step = is_shared
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if error is None:
+            self.meet()
+        elif self._is_in_step:
+            self._call_roll(_State.FAILED, "".join(traceback.format_exception_only(error)).strip())
+
+    def require_same(self, identifier: str, has_checkpoint: bool) -> None:
+        text = f"{identifier} {has_checkpoint:d} {self.token}"
+        answers = [row.tobytes().decode().split() for row in self.gather(_encode(text))]
+        for number, (other, stores, _) in enumerate(answers):
+            if other != answers[0][0]:
+                cause = "in their parameters, options, build function or versions"
+            elif stores != answers[0][1]:
+                cause = "in that only one was given a checkpoint"
+            else:
+                continue
+            raise ValueError(
+                f"every process must make the same call of sweep, but processes 0 and {number} "
+                f"differ {cause}. To sweep on one process alone, call sweep inside "
+                "jax.default_device(jax.local_devices()[0])."
+            )
+        self.token = answers[0][2]
+
+    def gather(self, value: np.ndarray | np.generic) -> np.ndarray:
+        """Every member's value, once all have come this far."""
+        while True:
+            with _interrupts_deferred():
+                if not self._call_roll(_State.WAITING):
+                    return self._gather(value)
+
+    def meet(self) -> None:
+        """Wait until all have come this far."""
+        while self._is_in_step and self._call_roll(_State.WAITING):
+            pass
+
+    def check(self) -> None:
+        """Raise if another has failed. A member that is at work calls this every so often."""
+        self._call_roll(_State.BUSY)
+
+    def _call_roll(self, state: _State, cause: str = "") -> bool:
+        """Whether any member is busy."""
+        answer, text = np.zeros(_ANSWER_BYTES, np.uint8), _encode(cause)[: _ANSWER_BYTES - 1]
+        answer[0], answer[1 : 1 + len(text)] = state, text
+        with _interrupts_deferred():
+            answers = self._gather(answer)
+            for number in np.flatnonzero(answers[:, 0] == _State.FAILED):
+                self._is_in_step = False
+                if state != _State.FAILED:
+                    cause = answers[number, 1:].tobytes().rstrip(b"\0").decode(errors="replace")
+                    raise RuntimeError(f"the sweep stopped because process {number} raised {cause}")
+        return bool((answers[:, 0] == _State.BUSY).any())
+
+    def _gather(self, value: np.ndarray | np.generic) -> np.ndarray:
+        self._is_in_step = False  # and stays so if this fails, as it does when a member has died
+        values = np.asarray(multihost_utils.process_allgather(value))
+        self._is_in_step = True
+        return values
+
+
+def _encode(text: str) -> np.ndarray:
+    return np.frombuffer(text.encode(errors="replace"), np.uint8)
 
 
 @contextlib.contextmanager
-def failing_together() -> Iterator[None]:
-    """An error on one process raises on all, where they would otherwise wait for it for ever."""
+def _interrupts_deferred() -> Iterator[None]:
+    """Hold Ctrl-C back, or nobody could tell whether the operation that it broke took place."""
+    handler, caught = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
     try:
         yield
-    except Exception:
-        _gather(np.array(True))
-        raise
-    failed = np.flatnonzero(_gather(np.array(False)))
-    if len(failed):
-        raise RuntimeError(f"the sweep stopped because process {failed[0]} raised an error")
-
-
-def solve_in_rounds(
-    solve: Callable[[int, int], None],
-    receive: Callable[[int, list[np.ndarray]], None],
-    results: Results,
-    chunk_size: int,
-) -> None:
-    """`solve(first, stop)` fills this process's rows; `receive(first, parts)` takes another's."""
-    count, processes = len(results.done), jax.process_count()
-    widths = [whole[:1].nbytes for whole in results.arrays]
-    most = max(_SHARE_BYTES // max(sum(widths), 1), _FEWEST_CHUNKS_IN_A_SHARE * chunk_size)
-    share = max(1, int(_gather(np.int32(min(most, -(-count // processes)))).min()))
-    for beginning in range(0, count, share * processes):
-        edges = np.minimum(beginning + share * np.arange(processes + 1), count).tolist()
-        mine = edges[jax.process_index() :][:2]
-        with failing_together():
-            solve(*mine)
-        # Results travel as bytes, in a message of one shape, so that one program serves them all.
-        message = np.zeros((share, sum(widths)), np.uint8)
-        if mine[0] < mine[1]:
-            parts = [x.reshape(len(x), -1).view(np.uint8) for x in results.read(*mine)]
-            np.concatenate(parts, axis=1, out=message[: mine[1] - mine[0]])
-        for first, stop, rows in zip(edges, edges[1:], _gather(message), strict=False):
-            if first < stop and first != mine[0]:
-                parts = np.split(rows[: stop - first], np.cumsum(widths)[:-1], axis=1)
-                receive(first, list(map(_restore, parts, results.read(first, stop))))
-
-
-def _restore(data: np.ndarray, like: np.ndarray) -> np.ndarray:
-    return np.frombuffer(data.tobytes(), like.dtype).reshape(like.shape)
-
-
-def _gather(value: np.ndarray | np.generic) -> np.ndarray:
-    return np.asarray(multihost_utils.process_allgather(value))
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if caught:
+            handler(*caught[0])

@@ -9,15 +9,17 @@ from typing import Any
 
 from jaxcp._base.solution import Solution
 from jaxcp._problems.base import Problem
-from jaxcp._sweep import hosts
 from jaxcp._sweep.audit import audit
 from jaxcp._sweep.checkpoint import Checkpoint
 from jaxcp._sweep.chunk import ChunkSolver
+from jaxcp._sweep.hosts import Team, is_distributed
 from jaxcp._sweep.identity import describe
 from jaxcp._sweep.instance import can_share, complete_options, trace_instance
+from jaxcp._sweep.lock import claimed, in_use
 from jaxcp._sweep.params import Params
 from jaxcp._sweep.progress import Meter, SweepProgress
 from jaxcp._sweep.results import Results
+from jaxcp._sweep.rounds import solve_in_rounds
 from jaxcp._sweep.runner import Runner
 
 
@@ -45,7 +47,7 @@ def sweep(
         progress: None shows a long run's progress on a terminal or in a notebook, True shows it
             always and False never. A function is given a `SweepProgress` after each chunk.
         checkpoint: A folder in which finished chunks are stored, and from which the same call
-            resumes. The folder of another sweep raises `CheckpointError`.
+            resumes. The folder of another sweep, or one in use, raises `CheckpointError`.
         warm_start: Whether to follow a path: each solve starts from the last solution, and the
             first from `z0`. In a grid, each line along the last axis is a path.
         solve_options: The options of `solve`. `z0` is one start for all; or if it cannot be that,
@@ -54,35 +56,40 @@ def sweep(
     Returns:
         A `Solution`, or what `output` returns, of NumPy arrays with the leading axes of `params`.
     """
-    _check_types(build, chunk_size, output, progress, checkpoint, warm_start)
-    options, data = complete_options(solve_options), Params(params)
-    if data.has_rows(options["z0"]) and not can_share(options["z0"], build, data.arguments):
-        data.add_z0(options["z0"])
-        options["z0"] = None
-    instance = trace_instance(build, data.arguments, output, options, warm_start)
-    solver = ChunkSolver(instance, data, None if chunk_size is None else int(chunk_size))
-    results, meter = Results(instance.results, data.count), Meter(progress)
+    with contextlib.ExitStack() as stack:
+        team = stack.enter_context(Team(is_distributed() and not warm_start))
+        _check_types(build, chunk_size, output, progress, checkpoint, warm_start)
+        options, data = complete_options(solve_options), Params(params)
+        if data.has_rows(options["z0"]) and not can_share(options["z0"], build, data.arguments):
+            data.add_z0(options["z0"])
+            options["z0"] = None
+        instance = trace_instance(build, data.arguments, output, options, warm_start)
+        solver = ChunkSolver(instance, data, None if chunk_size is None else int(chunk_size))
+        results, store = Results(instance.results, data.count), None
 
-    is_shared, store = hosts.is_distributed() and not warm_start, None
-    if is_shared or checkpoint is not None:
-        description = describe(data, instance, options, warm_start)
-    if is_shared:
-        hosts.require_same_sweep(description["id"])
-    if checkpoint is not None:
-        with hosts.failing_together() if is_shared else contextlib.nullcontext():
-            store = Checkpoint(Path(checkpoint).expanduser(), description, results, instance.start)
-            if not store.is_vouched_for:
-                audit(store, solver, results, [each["name"] for each in description["results"]])
-    runner = Runner(solver, results, meter, store, instance.start)
-    with contextlib.closing(meter):
+        if team.size > 1 or checkpoint is not None:
+            description = describe(data, instance, options, warm_start)
+        if team.size > 1:
+            team.require_same(description["id"], checkpoint is not None)
+        if checkpoint is not None:
+            folder = Path(checkpoint).expanduser()
+            if stack.enter_context(claimed(folder, team)):
+                store = Checkpoint(folder, description, results, instance.start)
+            elif not (warm_start and is_distributed()):  # all follow a path, and one records it
+                raise in_use(folder)
+        if store is not None and not store.is_vouched_for:
+            audit(store, solver, results, [each["name"] for each in description["results"]])
+
+        meter = stack.enter_context(contextlib.closing(Meter(progress)))
+        runner = Runner(solver, results, meter, store, instance.start)
         meter.begin(data.count, *results.tally(0, data.count))
-        if is_shared:
-            hosts.solve_in_rounds(runner.solve, runner.receive, results, solver.size)
+        if team.size > 1:
+            solve_in_rounds(team, runner, results, solver.size)
         else:
             runner.solve(0, data.count)
-    if store is not None:
-        store.tidy()
-    return results.tree(data.shape)
+        if store is not None:
+            store.tidy()
+        return results.tree(data.shape)
 
 
 def _check_types(

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -36,7 +36,8 @@ class Runner:
         busy = max(1, core_count() // len(solver.devices)) if solver.is_on_cpu else 1
         self._threads = busy + 1 if is_parallel else 1
 
-    def solve(self, first: int, stop: int) -> None:
+    def solve(self, first: int, stop: int, watch: Callable[[], None] | None = None) -> None:
+        """`watch` is called every so often, and may raise to stop the work."""
         gaps = list(self._results.gaps(first, stop))
         missing = sum(end - beginning for beginning, end in gaps)
         if missing:
@@ -44,7 +45,7 @@ class Runner:
             self._meter.start_clock()
             threads = min(self._threads, -(-missing // self._stride))
             with one_blas_thread() if self._threads > 1 else contextlib.nullcontext():
-                run_all(self._solve_chunk, self._chunks(gaps, missing), threads)
+                run_all(self._solve_chunk, self._chunks(gaps, missing), threads, watch)
 
     def receive(self, first: int, parts: list[np.ndarray]) -> None:
         """Record finished instances, some of which a checkpoint may have given already."""

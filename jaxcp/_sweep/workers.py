@@ -4,9 +4,11 @@ import contextvars
 import os
 import threading
 from collections.abc import Callable, Iterable
+from concurrent import futures
 from typing import TypeVar
 
 Job = TypeVar("Job")
+_SECONDS_BETWEEN_WATCHES = 0.5
 
 
 def core_count() -> int:
@@ -14,34 +16,39 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_all(work: Callable[[Job], None], jobs: Iterable[Job], threads: int) -> None:
-    """Do the jobs, starting them in order. After an error or Ctrl-C, start no more and raise it."""
-    remaining, lock = iter(jobs), threading.Lock()
-    errors: list[BaseException] = []
+def run_all(
+    work: Callable[[Job], None],
+    jobs: Iterable[Job],
+    threads: int,
+    watch: Callable[[], None] | None = None,
+) -> None:
+    """Do the jobs, starting them in order. After an error or Ctrl-C, start no more and raise it.
+
+    The calling thread is one of the `threads`, unless it has to call `watch` every so often.
+    """
+    remaining, lock, ended = iter(jobs), threading.Lock(), threading.Event()
 
     def serve() -> None:
         try:
-            while not errors:
+            while not ended.is_set():
                 with lock:
                     job = next(remaining, None)
                 if job is None:
                     return
                 work(job)
-        except BaseException as error:
-            errors.append(error)
+        finally:
+            ended.set()
 
-    helpers = [
-        threading.Thread(target=contextvars.copy_context().run, args=(serve,), name="jaxcp-sweep")
-        for _ in range(threads - 1)
-    ]
-    try:
-        for helper in helpers:
-            helper.start()
-        serve()
-    except BaseException as error:
-        errors.append(error)
+    with futures.ThreadPoolExecutor(threads, "jaxcp-sweep") as pool:
+        try:
+            count = threads - (watch is None)
+            helpers = [pool.submit(contextvars.copy_context().run, serve) for _ in range(count)]
+            if watch is None:
+                serve()
+            else:
+                while futures.wait(helpers, _SECONDS_BETWEEN_WATCHES).not_done:
+                    watch()
+        finally:
+            ended.set()
     for helper in helpers:
-        if helper.is_alive():
-            helper.join()
-    if errors:
-        raise errors[0]
+        helper.result()

@@ -71,7 +71,7 @@ def test_a_finished_sweep_is_read_back_unchanged(folder):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
-def test_a_killed_process_is_resumed_by_another(tmp_path):
+def test_a_killed_process_is_resumed_by_another_but_a_live_one_is_not(tmp_path):
     script = """
 import sys, threading, jax, test_checkpoint
 jax.config.update("jax_enable_x64", True)
@@ -86,6 +86,8 @@ test_checkpoint.run(sys.argv[1], progress=stall)
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) as process:
         try:
             assert process.stdout.readline() == b"halfway\n"
+            with pytest.raises(jaxcp.CheckpointError, match="in use by another run"):
+                run(tmp_path)
         finally:
             process.kill()
     (tmp_path / f"chunk-000000000020-000000000022.npz.{'0' * 32}.tmp").write_bytes(b"PK")
@@ -95,6 +97,18 @@ test_checkpoint.run(sys.argv[1], progress=stall)
     np.testing.assert_allclose(solution.z, answers())
     assert (tmp_path / "sweep.json").read_bytes() == manifest
     assert not list(tmp_path.glob("*.tmp"))
+
+
+def test_a_second_run_is_refused_and_the_first_goes_on(tmp_path):
+    refusals = []
+
+    def intrude(progress):
+        with pytest.raises(jaxcp.CheckpointError, match="in use by another run") as refusal:
+            run(tmp_path)
+        refusals.append(refusal)
+
+    np.testing.assert_allclose(run(tmp_path, progress=intrude).z, answers())
+    assert len(refusals) == len(chunks(tmp_path)) == len(contents(tmp_path)) - 1 == 6
 
 
 def test_ctrl_c_stops_the_run_and_any_chunk_size_resumes_it(tmp_path):

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from oracles import lcp_residual, monotone_matrices
 
 import jaxcp
 from jaxcp import Status
-from jaxcp._sweep import blas
 from jaxcp._sweep import progress as progress_module
 
 PIVOTING = jaxcp.PrincipalPivoting()
@@ -161,12 +161,16 @@ def test_chunks_run_at_the_same_time(rng):
     assert sweep_lcps(Meeting(Ms), qs).success.all()
 
 
-@pytest.mark.skipif(blas._controls() is None, reason="needs OpenBLAS")
+@pytest.mark.skipif(not threadpoolctl.threadpool_info(), reason="needs a BLAS with a control")
 def test_blas_has_one_thread_only_while_chunks_run(rng):
-    count = blas._controls()[0]
-    before, during = count(), set()
-    sweep_lcps(*problems(rng, 16), progress=lambda _: during.add(count()))
-    assert (during, count()) == ({1}, before)
+    blas, during = threadpoolctl.ThreadpoolController().select(user_api="blas"), set()
+
+    def counts():
+        return {library["num_threads"] for library in blas.info()}
+
+    with blas.limit(limits=2):
+        sweep_lcps(*problems(rng, 16), progress=lambda _: during.update(counts()))
+        assert (during, counts()) == ({1}, {2})
 
 
 def test_a_grid_gives_results_in_its_shape():
