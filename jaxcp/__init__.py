@@ -2,6 +2,7 @@
 
 from jaxcp import _stored, models, plot
 from jaxcp._analysis.error_bound import error_bound
+from jaxcp._analysis.report import report
 from jaxcp._base.ncp import fischer_burmeister, minimum
 from jaxcp._base.solution import Solution, SolveError
 from jaxcp._base.status import Status
@@ -45,6 +46,7 @@ from jaxcp._sweep.checkpoint import CheckpointError
 from jaxcp._sweep.params import Grid
 from jaxcp._sweep.progress import SweepProgress
 from jaxcp._sweep.run import sweep
+from jaxcp._sweep.table import sweep_table
 
 __all__ = [
     "LCP",
@@ -93,10 +95,12 @@ __all__ = [
     "models",
     "monotone_matrix",
     "plot",
+    "report",
     "scenarios_from_marginals",
     "scenarios_from_samples",
     "solve",
     "sweep",
+    "sweep_table",
 ]
 
 

@@ -61,7 +61,7 @@ def require_one_order(labels: Labels) -> None:
     for name, axes in labels.items():
         for axis in axes:
             alike = [(other, known) for other, known in seen if len(known) == len(axis)]
-            if any(known.equals(axis) for _, known in alike):
+            if any(axis.equals(known) for _, known in alike):
                 continue
             for other, known in alike:
                 if set(known) == set(axis) and list(known) != list(axis):
@@ -86,6 +86,20 @@ def axes_for(shape: Sequence[int], *sources: Axes) -> Axes:
                     axes[position] = axis
                 position -= 1
     return tuple(axes)
+
+
+def unknown_axes(labels: Labels, path: Any, shape: Sequence[int], paired: bool = False) -> Axes:
+    """Labels for the leaf of z at `path`: its start's, its bounds', or its matrix's columns.
+
+    If `paired`, each unknown has a row of its own, so the labels of the rows serve too.
+    """
+    prefixes = [jax.tree_util.keystr(path[:end]) for end in range(len(path), -1, -1)]
+    sources = [labels.get(name + key, ()) for name in ("z0", "lower", "upper") for key in prefixes]
+    matrices = "Q" if prefixes[0] == ".free" else "MN"
+    sources += [labels.get(name, ())[1:] for name in matrices]
+    if paired:
+        sources += [labels.get("q", ()), labels.get("M", ())[:1]]
+    return axes_for(shape, *sources)
 
 
 def is_unlabelled(axis: Any) -> bool:

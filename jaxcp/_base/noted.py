@@ -1,8 +1,11 @@
 """Notes for people, such as labels, that travel with a pytree and are no part of its structure."""
 
+import functools
+import inspect
 from collections.abc import Iterable
 from typing import Any, Self
 
+from jaxcp._base.labels import Labels, labels_in, require_one_order
 from jaxcp._base.pytree import Node, is_concrete
 
 
@@ -40,6 +43,21 @@ class Noted(Node):
         self._note(slots.get("_noted", {}))
 
 
+class Labelled(Noted):
+    """A node that is built from a user's data, whose labels must agree in order."""
+
+    def __new__(cls, *given: Any, **named: Any) -> Self:
+        """Keep the labels of whatever pandas objects the constructor is about to read."""
+        names = _parameters(cls.__init__)
+        labels = labels_in(**dict(zip(names, given, strict=False)) | named)
+        require_one_order(labels)
+        return super().__new__(cls)._note({"labels": labels} if labels else {})
+
+    @property
+    def _labels(self) -> Labels:
+        return self._notes.get("labels", {})
+
+
 class _Aside:
     """Equal to every other."""
 
@@ -54,3 +72,8 @@ class _Aside:
 
     def __repr__(self) -> str:
         return "notes"
+
+
+@functools.cache
+def _parameters(constructor: Any) -> list[str]:
+    return list(inspect.signature(constructor).parameters)[1:]

@@ -77,12 +77,12 @@ class Solution(Noted):
         effort = f"residual {np.asarray(self.residual):.1e} after {steps}"
         return f"{Status(int(self.status)).name} ({effort})"
 
+    def _advise(self, status: Status) -> str:
+        cause, tried = (CAUSES | dict(self._advice))[status], Tried(*self._notes.get("tried", ()))
+        return " ".join([cause, *remedies(status, tried, self.residual.dtype)])
+
     def _explain(self, status: Status) -> str:
-        cause = (CAUSES | dict(self._advice))[status]
-        if status == Status.SOLVED:
-            return cause
-        tried = Tried(*self._notes.get("tried", ()))
-        return " ".join([cause, *remedies(status, tried, self.residual.dtype), pointer(status)])
+        return self._advise(status) + ("" if status == Status.SOLVED else f" {pointer(status)}")
 
     def raise_for_status(self) -> None:
         """Raise `SolveError`, with the text of `explain`, unless every instance is SOLVED."""

@@ -1,16 +1,13 @@
 """What `solve` needs from a problem class."""
 
 import abc
-import functools
-import inspect
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
 from jaxcp._base.inputs import unlabelled
-from jaxcp._base.labels import Labels, labels_in, require_one_order
-from jaxcp._base.noted import Noted
+from jaxcp._base.noted import Labelled
 from jaxcp._forms.base import Form
 from jaxcp._methods.base import Attempt, Solver
 
@@ -31,19 +28,8 @@ class BatchAxis(NamedTuple):
     in_axes: tuple[Any, Any]
 
 
-class Problem(Noted, abc.ABC):
+class Problem(Labelled, abc.ABC):
     """The base of the problem classes: immutable pytrees that `solve` takes."""
-
-    def __new__(cls, *given: Any, **named: Any) -> Self:
-        """Keep the labels of whatever pandas objects the constructor is about to read."""
-        names = _parameters(cls)
-        labels = labels_in(**dict(zip(names, given, strict=False)) | named)
-        require_one_order(labels)
-        return super().__new__(cls)._note({"labels": labels} if labels else {})
-
-    @property
-    def _labels(self) -> Labels:
-        return self._notes.get("labels", {})
 
     def _flatten(self) -> tuple[list[Any], Any]:
         children, layout = super()._flatten()
@@ -77,8 +63,3 @@ class Problem(Noted, abc.ABC):
         given = {name.lstrip("_"): value for name, value in vars(self).items() if value is not None}
         fields = ", ".join(f"{name}={brief(value)}" for name, value in given.items())
         return f"{type(self).__name__}({fields})"
-
-
-@functools.cache
-def _parameters(kind: type[Problem]) -> list[str]:
-    return list(inspect.signature(kind.__init__).parameters)[1:]

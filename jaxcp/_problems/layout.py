@@ -171,8 +171,10 @@ def flat_function(
             raise
 
     def call_with_tables(z: Array, data: dict[str, Any]) -> Array:
+        # Asked of a traced z, since pandas would take in a concrete one where a solve cannot.
         with contextlib.suppress(Exception):
-            return call(z, data | tables)
+            jax.eval_shape(lambda z: call(z, data | tables), z)
+            data = data | tables
         try:
             return call(z, data)
         except (TypeError, AttributeError, IndexError) as error:

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._base.pytree import Node, differentiable_only_if
+from jaxcp._base.labels import axes_for
+from jaxcp._base.noted import Labelled
+from jaxcp._base.pytree import differentiable_only_if
 from jaxcp._base.solution import Solution
 from jaxcp._linalg.dense import matvec
 from jaxcp._methods.base import Solver
@@ -32,7 +34,7 @@ class MarketEquilibrium(NamedTuple):
     solution: Solution
 
 
-class Market(Node):
+class Market(Labelled):
     """Linear supply and demand under price controls.
 
     At prices p, producers offer `supply + supply_slope @ p` and consumers want
@@ -81,7 +83,8 @@ class Market(Node):
     def problem(self) -> LCP:
         """In the prices; its f is supply less demand."""
         slope, excess = self.supply_slope + self.demand_slope, self.supply - self.demand
-        return LCP(slope, excess, self.floor, self.cap)
+        labels = {"q": axes_for(excess.shape, *self._labels.values())} if self._labels else {}
+        return LCP(slope, excess, self.floor, self.cap)._note({"labels": labels})
 
     def solve(self, solver: Solver | None = None, **options: Any) -> MarketEquilibrium:
         """The equilibrium, differentiable in all the data. The options are those of `solve`."""

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcp._base.inputs import on_device, shape_error
+from jaxcp._base.noted import Labelled
 from jaxcp._base.precision import relative_tolerance
-from jaxcp._base.pytree import Node, differentiable_only_if
+from jaxcp._base.pytree import differentiable_only_if
 from jaxcp._base.solution import Solution
 from jaxcp._base.status import Status
 from jaxcp._linalg.dense import matvec
@@ -35,7 +36,7 @@ class RefineryPlan(NamedTuple):
     solution: Solution
 
 
-class Refinery(Node):
+class Refinery(Labelled):
     """Buy raw materials u at least cost, within a capacity, so that `yields @ u` meets demand.
 
     The purchase comes before the yields and demands are known. The optimality conditions of each

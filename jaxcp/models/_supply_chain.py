@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcp._base.inputs import shape_error
-from jaxcp._base.pytree import Node, differentiable_only_if
+from jaxcp._base.noted import Labelled
+from jaxcp._base.pytree import differentiable_only_if
 from jaxcp._base.solution import Solution
 from jaxcp._linalg.dense import matvec
 from jaxcp._methods.base import Solver
@@ -34,7 +35,7 @@ class SupplyChainEquilibrium(NamedTuple):
     solution: Solution
 
 
-class SupplyChain(Node):
+class SupplyChain(Labelled):
     """A three-tier network with quadratic costs and linear demand (Nagurney, Dong and Zhang).
 
     Each marginal cost is `cost + slope * quantity`. A link is used only if the price at its end

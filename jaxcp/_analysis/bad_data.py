@@ -1,0 +1,104 @@
+"""Find the entries that make a problem's input invalid."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcp._analysis.blocks import Block, column, listed, row_name, row_names
+from jaxcp._base.labels import Axes, Labels, axes_for, entry_name
+from jaxcp._linalg.operators import MatrixFree, Operator, Stored
+from jaxcp._problems.base import Problem
+from jaxcp._problems.extended_horizontal import ExtendedHorizontalLCP
+from jaxcp._problems.layout import Arguments
+from jaxcp._problems.lcp import LCP
+from jaxcp._problems.mcp import MCP
+from jaxcp._problems.sampled import SampledResidual
+from jaxcp._problems.stochastic import ExpectedResidual, StochasticLCP
+
+_NOT_LINEAR = "If M was given as a function, it is not linear: a constant term belongs in q."
+
+
+def bad_data(problem: Problem, unknowns: list[Block], labels: Labels) -> Iterator[str]:
+    """A sentence for each kind of fault in each argument."""
+    if isinstance(problem, LCP | MCP):
+        yield from _bad_bounds(unknowns)
+    if isinstance(problem, MCP):
+        yield from nan_arguments(problem, labels)
+        return
+    if isinstance(problem, ExpectedResidual | SampledResidual):
+        problem = problem.problem if isinstance(problem, ExpectedResidual) else problem.drawn()
+    # In a square problem, every argument runs over the unknowns.
+    shared = unknowns[0].axes * 2 if isinstance(problem, LCP | ExtendedHorizontalLCP) else ()
+    for name, value in _arrays(problem):
+        axes = axes_for(value.shape, labels.get(name, ()), shared)
+        if isinstance(value, Operator):
+            yield from _bad_matrix(name, axes, value)
+            continue
+        array = np.asarray(value)
+        yield from _entries(name, axes, np.isnan(array), "NaN")
+        # An offset of minus infinity switches its inequality off.
+        yield from _entries(
+            name, axes, (np.isposinf if name == "a" else np.isinf)(array), "infinite"
+        )
+        if name == "probabilities" or name.startswith("d["):
+            yield from _entries(name, axes, array <= 0, "not positive")
+    if (
+        isinstance(problem, LCP)
+        and not isinstance(problem.M, Operator)
+        and np.isnan(problem.M).all()
+    ):
+        yield _NOT_LINEAR
+    if isinstance(problem, StochasticLCP):
+        total = np.sum(np.asarray(problem.probabilities))
+        if abs(total - 1) > 1e-3:
+            yield f"probabilities sum to {total:.6g}, and not to 1."
+
+
+def nan_arguments(problem: MCP, labels: Labels) -> Iterator[str]:
+    for name, value in Arguments(problem.args).data.items():
+        if jnp.issubdtype(jnp.result_type(value), jnp.floating):
+            axes = axes_for(np.shape(value), labels.get(name, ()))
+            yield from _entries(name, axes, np.isnan(value), "NaN")
+
+
+def _bad_bounds(unknowns: list[Block]) -> Iterator[str]:
+    lower, upper = column(unknowns, "lower"), column(unknowns, "upper")
+    for name, bound, impossible in ("lower", lower, np.inf), ("upper", upper, -np.inf):
+        for text, wrong in ("NaN", np.isnan(bound)), (impossible, bound == impossible):
+            if wrong.any():
+                yield f"{name} is {text} for {row_names(unknowns, np.flatnonzero(wrong))}."
+    if len(crossed := np.flatnonzero(lower > upper)):
+        names = (f"{row_name(unknowns, k)} ({lower[k]:g} > {upper[k]:g})" for k in crossed)
+        yield f"lower is above upper for {listed(names, len(crossed))}."
+
+
+def _arrays(problem: Problem) -> Iterator[tuple[str, Any]]:
+    for name, value in vars(problem).items():
+        if name in ("H", "d"):
+            yield from ((f"{name}[{k}]", each) for k, each in enumerate(value))
+        elif not name.startswith("_") and hasattr(value, "shape"):
+            yield name, value
+
+
+def _bad_matrix(name: str, axes: Axes, matrix: Operator) -> Iterator[str]:
+    if isinstance(matrix, Stored):
+        rows, columns, values = map(np.ravel, map(np.asarray, matrix.entries()))
+        for text, wrong in ("NaN", np.isnan(values)), ("infinite", np.isinf(values)):
+            positions = rows[wrong].astype(np.int64) * matrix.shape[-1] + columns[wrong]
+            yield from _sentence(name, axes, np.unique(positions), text)
+    elif (wrong := ~np.isfinite(np.asarray(matrix @ matrix.ones))).any():
+        yield from _entries(f"{name}(ones)", axes[:1], wrong, "not finite")
+    elif isinstance(matrix, MatrixFree) and not matrix.is_linear():
+        yield _NOT_LINEAR
+
+
+def _entries(name: str, axes: Axes, wrong: Any, fault: str) -> Iterator[str]:
+    return _sentence(name, axes, np.flatnonzero(wrong), fault)
+
+
+def _sentence(name: str, axes: Axes, positions: np.ndarray, fault: str) -> Iterator[str]:
+    if count := len(positions):
+        names = listed((entry_name(name, axes, each) for each in positions), count)
+        yield f"{names} {'is' if count == 1 else 'are'} {fault}."

@@ -1,0 +1,155 @@
+"""`report`: a solution row by row in the modeller's own names, and what is wrong with it."""
+
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcp._analysis import slips
+from jaxcp._analysis.bad_data import bad_data, nan_arguments
+from jaxcp._analysis.blocks import COLUMNS, Block, column, row_name
+from jaxcp._analysis.conflicts import conflicts
+from jaxcp._analysis.instance import chosen_index, problem_at, solution_at
+from jaxcp._analysis.listings import Rows, rows_of
+from jaxcp._base.inputs import shape_error
+from jaxcp._base.labels import Labels, entry_names, import_pandas
+from jaxcp._base.pytree import is_concrete
+from jaxcp._base.solution import Solution
+from jaxcp._base.status import Status
+from jaxcp._problems.base import Problem
+from jaxcp._problems.mcp import MCP
+from jaxcp._problems.stochastic import ExpectedResidual
+
+_MOST_UNKNOWNS, _MOST_CONDITIONS, _WIDTH = 20, 10, 100
+
+
+def report(problem: Problem, solution: Solution, index: Any = None) -> "Listing":
+    """List each unknown by name, and after a failure point at the entries and rows at fault.
+
+    Print the result, or call its `to_pandas()`. Names come from the keys of `z` and from the labels
+    of pandas objects among the data, the bounds and the start.
+
+    Args:
+        problem: What was solved. For a batch, either the whole of it or the one instance.
+        solution: What `solve` or `sweep` returned.
+        index: The instance of a batch. None takes the first that failed.
+    """
+    for name, value, kind in ("problem", problem, Problem), ("solution", solution, Solution):
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be a {kind.__name__}, but got {type(value).__name__}")
+    if not is_concrete((problem, solution)):
+        raise TypeError(
+            "report needs values, which are not known inside jit, vmap or grad. Return the "
+            "Solution and ask outside."
+        )
+    source = problem.problem if isinstance(problem, ExpectedResidual) else problem
+    labels = solution._notes.get("labels", {}) | source._labels
+    place = chosen_index(solution, index)
+    one = solution_at(solution, place)
+    problem = problem_at(problem, place, one.z)
+    _require_match(problem, one)
+    with np.errstate(all="ignore"):
+        rows = rows_of(problem, one, labels)
+        findings = tuple(_findings(problem, one, rows, labels))
+    headline = one._headline()
+    if place:
+        solved = f"{np.sum(solution.success):,} of {solution.status.size:,} SOLVED"
+        headline += f", instance {place[0] if len(place) == 1 else place} of a batch with {solved}"
+    status = Status(int(one.status))
+    if status != Status.SOLVED and not findings:
+        headline = textwrap.fill(f"{headline}: {one._advise(status)}", _WIDTH)
+    return Listing(status, headline, findings, rows)
+
+
+def _require_match(problem: Problem, solution: Solution) -> None:
+    if hasattr(problem, "M"):
+        shape, size = np.shape(jax.tree.leaves(solution.z)[0]), problem.M.shape[-1]
+        if shape != (size,):
+            raise shape_error("the solution's z", shape, f"this problem's ({size},)")
+
+
+def _findings(problem: Problem, solution: Solution, rows: Rows, labels: Labels) -> Iterator[str]:
+    status = solution.status
+    if status == Status.INFEASIBLE:
+        yield from conflicts(problem, rows, solution.certificate)
+    elif status == Status.INVALID_INPUT:
+        yield from bad_data(problem, rows.unknowns, labels)
+    has_box = (column(rows.unknowns, "lower") <= column(rows.unknowns, "upper")).all()
+    if not isinstance(problem, MCP) or not has_box:
+        return
+    probe = slips.Probe(problem, solution.z, solution._notes.get("start"), rows.unknowns)
+    if status == Status.SOLVED:
+        yield from slips.empty_rows(probe)
+    elif status == Status.INVALID_INPUT:
+        yield from slips.undefined_rows(probe)
+    else:
+        yield from nan_arguments(problem, labels)
+        yield from slips.slips(probe)
+
+
+class Listing:
+    """What `report` returns. It prints the status, the findings and the worst rows.
+
+    Attributes:
+        status: A member of `Status`.
+        findings: A sentence for each fault that was found.
+    """
+
+    def __init__(
+        self, status: Status, headline: str, findings: tuple[str, ...], rows: Rows
+    ) -> None:
+        self.status, self.findings, self._headline = status, findings, headline
+        self._unknowns, self._conditions = rows.unknowns, rows.conditions
+
+    def to_pandas(self, name: str | None = None) -> Any:
+        """A DataFrame with the columns lower, level, upper, marginal and violation.
+
+        Args:
+            name: One array of unknowns or of conditions, such as "price" or "A", to be indexed by
+                its own labels. None gives every unknown, indexed by names such as "price[Oslo]".
+        """
+        pandas = import_pandas()
+        if name is None:
+            blocks = self._unknowns
+            index = [text for each in blocks for text in entry_names(each.name, each.axes)]
+        else:
+            named = {each.name: each for each in (*self._conditions, *self._unknowns)}
+            if name not in named:
+                raise KeyError(f"the report has no {name!r}, but {', '.join(map(repr, named))}")
+            blocks, axes = [named[name]], named[name].axes
+            index = pandas.MultiIndex.from_product(axes) if len(axes) > 1 else (*axes, [name])[0]
+        return pandas.DataFrame({each: column(blocks, each) for each in COLUMNS}, index)
+
+    def __repr__(self) -> str:
+        lines = [self._headline]
+        for finding in self.findings:
+            lines += textwrap.wrap(
+                finding, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+            )
+        # Levels computed from invalid data would only distract from the entry at fault.
+        if self.status != Status.INVALID_INPUT or not self.findings:
+            lines += self._table("unknown", self._unknowns, _MOST_UNKNOWNS)
+            lines += self._table("condition", self._conditions, _MOST_CONDITIONS)
+        return "\n".join(lines)
+
+    def _table(self, title: str, blocks: list[Block], most: int) -> list[str]:
+        count = sum(each.level.size for each in blocks)
+        if not count:
+            return []
+        columns = [column(blocks, each) for each in COLUMNS]
+        order = np.arange(count)
+        if self.status != Status.SOLVED:
+            order = np.argsort(
+                -np.nan_to_num(columns[-1], nan=np.inf, posinf=np.inf), kind="stable"
+            )
+        cells = [[title, *COLUMNS]]
+        cells += [[row_name(blocks, k), *(f"{x[k]:.5g}" for x in columns)] for k in order[:most]]
+        first, *widths = (max(map(len, each)) for each in zip(*cells, strict=True))
+        lines = [
+            "  ".join([name.ljust(first), *map(str.rjust, numbers, widths)])
+            for name, *numbers in cells
+        ]
+        more = [f"... and {count - most:,} more"] if count > most else []
+        return ["", *lines, *more]
