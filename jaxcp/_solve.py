@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcp._base.clock import running
 from jaxcp._base.inputs import as_array, shape_error
+from jaxcp._base.pytree import is_eager
 from jaxcp._base.solution import Solution
 from jaxcp._engine.implicit import solve_task
 from jaxcp._engine.stages import Plan, Task
@@ -18,6 +20,8 @@ from jaxcp._forms.base import Form
 from jaxcp._methods.base import Attempt, Solver
 from jaxcp._policy.default import default_stages
 from jaxcp._problems.base import Problem
+
+_LARGE = 10**6  # numbers in a problem's data
 
 
 def solve(
@@ -29,6 +33,8 @@ def solve(
     max_steps: int | None = None,
     grad_smoothing: ArrayLike = 0.0,
     history: bool = False,
+    verbose: bool = False,
+    time_limit: float | None = None,
 ) -> Solution:
     """Solve a complementarity problem. Works under `jit`, `vmap`, `grad` and their compositions.
 
@@ -43,8 +49,12 @@ def solve(
         grad_smoothing: Leaves `z` exact, but takes its derivative at the nearby point where each
             complementary product has this value, so that inactive constraints pass a gradient.
         history: Whether to record the residual after each step.
+        verbose: Whether to print a line for each method as it runs. Not under `jit`.
+        time_limit: Seconds, compilation included, after which the best point so far is returned
+            with the status MAX_STEPS. Not under `jit`.
     """
-    return solve_with(solve_task, problem, solver, z0, tol, max_steps, grad_smoothing, history)
+    options = z0, tol, max_steps, grad_smoothing, history, verbose, time_limit
+    return solve_with(solve_task, problem, solver, *options)
 
 
 def solve_with(
@@ -56,6 +66,8 @@ def solve_with(
     max_steps: int | None,
     grad_smoothing: ArrayLike,
     history: bool,
+    verbose: bool,
+    time_limit: float | None,
 ) -> Solution:
     """`solve`, with `run` in the place of `solve_task`."""
     if not isinstance(problem, Problem):
@@ -75,13 +87,21 @@ def solve_with(
     is_exact = isinstance(grad_smoothing, numbers.Real) and grad_smoothing == 0
     smoothing = None if is_exact else _nonnegative_scalar("grad_smoothing", grad_smoothing)
 
+    if (verbose or time_limit is not None) and not is_eager():
+        raise TypeError(
+            "verbose and time_limit need the host's screen and clock, so they do not work under "
+            "jit or in a sweep. Use history and max_steps there, or call solve outside."
+        )
+    seconds = None if time_limit is None else float(_nonnegative_scalar("time_limit", time_limit))
+
     def solve_batch(problem: Problem, z0: Any) -> Solution:
         axis = problem._batch_axis(z0)
         if axis is not None:
             return jax.vmap(solve_batch, axis.in_axes)(axis.problem, axis.z0)
         form, guess = problem._reduce(z0, solver)
-        plan = Plan(_stages(problem, form, solver, z0), max_steps, bool(history))
-        attempt = run(plan, Task(form, guess, tolerance), smoothing)
+        plan = Plan(_stages(problem, form, solver, z0), max_steps, bool(history), bool(verbose))
+        watched = time_limit is not None or (_may_take_long(form) and is_eager())
+        attempt = run(plan, Task(form, guess, tolerance, clock if watched else None), smoothing)
         report = problem._report(attempt, z0)
         return Solution(
             z=report.z,
@@ -95,7 +115,13 @@ def solve_with(
             _advice=tuple(problem._advice().items()),
         )
 
-    return solve_batch(problem, z0)
+    with running(seconds) as clock:
+        return solve_batch(problem, z0)
+
+
+def _may_take_long(form: Form) -> bool:
+    """Such a solve watches the clock even without a limit, so that Ctrl-C can stop it."""
+    return sum(leaf.size for leaf in jax.tree.leaves(form)) > _LARGE
 
 
 def _nonnegative_scalar(name: str, value: Any) -> Array:

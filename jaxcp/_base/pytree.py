@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
@@ -81,3 +82,8 @@ def all_finite(tree: Any) -> Array:
 def is_concrete(tree: Any) -> bool:
     """Whether the values are known now, as they are outside every JAX transformation."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_eager() -> bool:
+    """Whether operations run now, as they do under `vmap` and `grad` but not under `jit`."""
+    return is_concrete(jax.device_put(np.int32(0)))

@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.clock import has_time
 from jaxcp._base.pytree import all_finite, select
 from jaxcp._base.status import RUNNING, Status
 from jaxcp._forms.base import Form
 from jaxcp._verdict.check import Check, screen
+
+_STEPS_BETWEEN_GLANCES = 64
 
 
 class Limits(NamedTuple):
@@ -22,6 +25,10 @@ class Limits(NamedTuple):
     """NaNs, as many as there are residuals to record; None if no history is wanted."""
     warm: bool = True
     """False promises that the start is the form's own, and not a guess."""
+    clock: Array | None = None
+    """If given, a method stops when it runs out; see `jaxcp._base.clock`."""
+    again: Array | bool = False
+    """Whether this solver has had a turn at the instance already."""
 
 
 class Attempt(NamedTuple):
@@ -53,7 +60,7 @@ class Solver(abc.ABC):
     def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
         """Solve one instance, carrying on the record of a failed attempt if there is one `before`.
 
-        SOLVED must come from `jaxcp._verdict`.
+        The status comes from `conclude`, and the engine judges a point that is left in doubt.
         """
 
     @abc.abstractmethod
@@ -119,7 +126,7 @@ class IterativeSolver(Solver):
     def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
         setup = self._setup(form, start)
 
-        def judge(loop: _Loop) -> _Loop:
+        def review(loop: _Loop) -> _Loop:
             point, check = self._observe(form, setup, loop.state, limits.tol)
             best = loop.check
             better = all_finite(point) & is_better(check, best)
@@ -131,15 +138,17 @@ class IterativeSolver(Solver):
 
         def advance(loop: _Loop) -> _Loop:
             most = limits.max_steps - loop.steps if limits.history is None else jnp.int32(1)
+            most = most if limits.clock is None else jnp.minimum(most, _STEPS_BETWEEN_GLANCES)
             state, taken = self._steps(setup, loop.state, most)
             loop = loop._replace(state=state, steps=loop.steps + taken)
             worth = self._is_worth_checking(loop.state)
             if worth is True or limits.history is not None:
-                return judge(loop)
-            return lax.cond(worth | ~is_running(loop), judge, lambda loop: loop, loop)
+                return review(loop)
+            return lax.cond(worth | ~is_running(loop), review, lambda loop: loop, loop)
 
         def is_running(loop: _Loop) -> Array:
             going = (loop.state.halt == RUNNING) & (loop.steps < limits.max_steps)
+            going &= limits.clock is None or has_time(limits.clock, loop.steps)
             return valid & going & ~loop.finished
 
         if before is None:
@@ -148,10 +157,14 @@ class IterativeSolver(Solver):
             history = record(limits.history, steps, check.residual)
         else:
             valid, point, steps, no = jnp.array(True), before.point, before.steps, jnp.array(False)
-            check, history = Check(before.f, before.residual, no, no, before.merit), before.history
+            check, history = (
+                Check(before.f, before.residual, no, no, before.merit, no),
+                before.history,
+            )
         loop = _Loop(self._init(setup, start), point, check, check.settled, steps, history)
         loop = lax.while_loop(is_running, advance, loop)
-        halt = jnp.where(loop.state.halt == RUNNING, Status.MAX_STEPS, loop.state.halt)
+        unhalted = jnp.where(loop.finished, Status.STALLED, Status.MAX_STEPS)
+        halt = jnp.where(loop.state.halt == RUNNING, unhalted, loop.state.halt)
         attempt = conclude(form, loop.point, loop.check, valid, halt, loop.steps, loop.history)
         return self._finish(form, setup, loop.state, attempt)
 
@@ -197,7 +210,8 @@ def conclude(
     history: Array | None,
 ) -> Attempt:
     """The attempt that ends at `point`; `halt` is its status if the check failed."""
-    status = jnp.where(valid, jnp.where(check.solved, Status.SOLVED, halt), Status.INVALID_INPUT)
+    status = jnp.where(check.solved & check.certain, Status.SOLVED, halt)
+    status = jnp.where(valid, status, Status.INVALID_INPUT)
     return Attempt(
         point,
         check.f,

@@ -10,7 +10,7 @@ from jaxcp._base.native import native_on_cpu
 from jaxcp._base.pytree import select
 from jaxcp._base.status import Status
 from jaxcp._forms.base import largest
-from jaxcp._methods.base import Attempt, Limits, Solver, conclude, is_better, record
+from jaxcp._methods.base import Attempt, Limits, Solver, conclude, record
 from jaxcp._verdict.check import Check, screen
 
 
@@ -65,8 +65,10 @@ class QuickSolver(Solver):
         cap = jnp.where(first.settled, steps, limits.max_steps)
         point, going, steps, history = search(form, start, first.f, cap, steps, history)
         last = screen(form, point, limits.tol)
-        improved = is_better(last, first) & ~first.settled
+        improved = (last.certain | last.settled | (last.merit < first.merit)) & ~first.settled
         point, check = select(improved, (point, last), (start, first))
+        # With the rough margin for rounding unused, the compiler drops it.
+        check = check._replace(solved=check.certain)
         # Invalid data leave f undefined, so a point that passes vouches for them.
         valid = lax.cond(check.solved, lambda: jnp.array(True), form.is_valid)
         halt = jnp.where(going, Status.MAX_STEPS, Status.STALLED)

@@ -2,75 +2,79 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.affine import AffineBox, Balanced
 from jaxcp._forms.base import largest
+from jaxcp._forms.box import Box
 from jaxcp._linalg.dense import magnitude_matvec
-from jaxcp._verdict.box import check_absolute, is_credible
-from jaxcp._verdict.check import Check, screen
-from jaxcp._verdict.sources import has_unexplained_row
-from jaxcp._verdict.tolerance import (
-    binding_level,
-    is_slack,
-    least_nonzero,
-    residue,
-    rounding_allowance,
-    within_tolerance,
+from jaxcp._verdict.check import Check, judge, screen
+from jaxcp._verdict.rows import (
+    Rows,
+    Slopes,
+    greatest_unknown,
+    holds_its_own,
+    judge_rows,
+    screen_rows,
 )
+from jaxcp._verdict.tolerance import binding_level, is_slack, rounding_allowance
+
+
+def screen_absolutely(form: Box, z: Array, f: Array, tol: Array) -> Check:
+    return Check.of(f, largest(form.natural_residual(z, f)), (form.violation(z, f) <= tol).all())
 
 
 @screen.register
-def _screen(form: AffineBox, point: Array, tol: Array | None) -> Check:
-    f = form.evaluate(point)
+def _screen(form: AffineBox, z: Array, tol: Array | None) -> Check:
+    f = form.evaluate(z)
     if tol is not None:
-        return check_absolute(form, point, f, tol)
-    free, size, violation = form.is_free(point), jnp.abs(point), form.violation(point, f)
-    magnitudes = partial(magnitude_matvec, form.M)
-    all_terms = magnitudes(size) + jnp.abs(form.q)
-    slack = is_slack(violation, f, all_terms)
-    terms = jnp.where(slack, 0, all_terms)
+        return screen_absolutely(form, z, f, tol)
+    rows, free = _rows(form, z, f), form.is_free(z)
+    reach = magnitude_matvec(form.M, free.astype(z.dtype)) * largest(jnp.where(free, z, 0))
+    residual = largest(form.natural_residual(z, f))
+    check = screen_rows(rows, f, residual, rounding_allowance(form.q, reach))
 
-    def passes_with_allowance() -> Array:
-        greatest = largest(jnp.where(free, size, 0)) + form.zeros
-        sizes = jnp.stack([jnp.where(free, 0, size), jnp.where(free, greatest, 0), greatest])
-        held, reach, whole_reach = jax.vmap(magnitudes)(sizes)
-        rounded_zeros = residue(form.q, whole_reach)
-        allowance = rounding_allowance(form.q, reach) + rounded_zeros
-        data = binding_level(jnp.abs(form.q) + held, slack)
-        passes = within_tolerance(violation, terms, data, allowance)
-        # Large bounds excuse the rounding error that they cause, and no more.
-        cap = data_tolerance(f.dtype) * binding_level(form.q, slack)
-        cap += 256 * epsilon(f.dtype) * largest(terms)
-        credible = is_credible(form, point, f, form.M, all_terms, rounded_zeros)
-        holds = (passes & (violation <= cap)).all() & credible
-        tested = jnp.where(holds, terms, 0)
-        return holds & ~has_unexplained_row(magnitudes, form.q, size, free, f, tested)
+    def is_vouched_for() -> Array:
+        """A row that is accurate beside its constant shows that its unknowns are on no ray."""
+        witnesses = (holds_its_own(rows) & (rows.terms > 0)).astype(z.dtype)
+        return (~free | (magnitude_matvec(form.M.T, witnesses) > 0)).all()
 
-    # This stricter test settles nearly all solutions, with fewer passes over M.
-    own = jnp.maximum(jnp.abs(form.q), least_nonzero(form.q))
-    clear = within_tolerance(violation, terms, own).all()
-    passes = lax.cond(clear, lambda: clear, passes_with_allowance)
-    check = Check.of(f, largest(form.natural_residual(point, f)), passes)
-    level = binding_level(form.q, slack)
-    ample = (check.residual <= relative_tolerance(f.dtype) * level) | (level == 0)
-    strict = within_tolerance(violation, terms, level).all()
-    return check._replace(settled=passes & strict & ample)
+    certain = lax.cond(check.settled & ~check.certain, is_vouched_for, lambda: check.certain)
+    ample = (residual <= relative_tolerance(z.dtype) * rows.level) | (rows.level == 0)
+    return check._replace(settled=check.settled & ample, certain=certain)
+
+
+@judge.register
+def _judge(form: AffineBox, z: Array) -> Array:
+    rows, moving = _rows(form, z, form.evaluate(z)), jnp.where(form.is_free(z), z, 0)
+    slopes = Slopes(form.M, partial(magnitude_matvec, form.M), moving, rows.terms > 0)
+    return judge_rows(rows, slopes, greatest_unknown(form.M, moving))
+
+
+def _rows(form: AffineBox, z: Array, f: Array) -> Rows:
+    violation, constants = form.violation(z, f), jnp.abs(form.q)
+    terms = magnitude_matvec(form.M, jnp.abs(z)) + constants
+    slack = is_slack(violation, f, terms)
+    if form.is_orthant:
+        return Rows.of(violation, f, terms, constants, slack)
+    held = magnitude_matvec(form.M, jnp.where(form.is_free(z), 0, jnp.abs(z)))
+    rows = Rows.of(violation, f, terms, constants + held, slack)
+    # Bounds are data too, but large ones excuse the rounding error that they cause, and no more.
+    ceiling = data_tolerance(z.dtype) * binding_level(constants, slack)
+    return rows._replace(ceiling=ceiling + 256 * epsilon(z.dtype) * largest(rows.terms))
 
 
 def screen_balanced(
-    form: Balanced, original: AffineBox, point: Array, tol: Array | None
+    balanced: Balanced, original: AffineBox, point: Array, tol: Array | None
 ) -> tuple[Array, Check]:
-    """A point of the balanced problem in the original units, and the verdict on it there.
+    """A point of the balanced problem in the original units, and its screening there.
 
-    Lopsided units can hide a diverging point from the original's check, so it is refused here.
+    Lopsided units can hide that a point diverges, and so stop a method that should go on.
     """
-    z = point * form.columns
+    z = point * balanced.columns
     check = screen(original, z, tol)
-    free = form.form.is_free(point)
-    data = 1 + largest(jnp.where(free, 0, point))
+    data = 1 + largest(jnp.where(balanced.form.is_free(point), 0, point))
     bounded = epsilon(z.dtype) * largest(point) <= data_tolerance(z.dtype) * data
     return z, check._replace(solved=check.solved & bounded, settled=check.settled & bounded)

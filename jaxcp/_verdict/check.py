@@ -1,4 +1,8 @@
-"""The two questions that can be asked about a point: a quick one, and the final one."""
+"""The two questions that can be asked about a point: a quick one, and the final one.
+
+Methods `screen` their iterates, which is cheap to run and to compile. What that leaves in doubt
+goes to `judge`, which a program holds only once.
+"""
 
 from functools import singledispatch
 from typing import Any, NamedTuple
@@ -10,27 +14,39 @@ from jaxcp._forms.base import Form
 
 
 class Check(NamedTuple):
-    """The verdict on one point, from the user's own conditions."""
+    """What a screening found, from the user's own conditions."""
 
     f: Any
     """The function value there; it equals `Form.evaluate`."""
     residual: Array
     """The largest violation, in the user's units; infinite where it is undefined."""
     solved: Array
-    """Whether the point meets the tolerance."""
+    """Whether the point seems to meet the tolerance, so that a method should prefer it."""
     settled: Array
     """Whether it meets it so clearly that further steps are of no use."""
     merit: Array
     """Ranks unsolved points: the lowest is returned if all fails."""
+    certain: Array
+    """Whether it is solved beyond doubt, and needs no `judge`."""
 
     @classmethod
     def of(cls, f: Any, residual: Array, solved: Array) -> "Check":
-        """The usual case: points rank by residual, and the first that passes is final."""
+        """A complete verdict: points rank by residual, and the first that passes is final."""
         residual = jnp.where(jnp.isnan(residual), jnp.inf, residual)
-        return cls(f, residual, solved, solved, residual)
+        return cls(f, residual, solved, solved, residual, solved)
 
 
 @singledispatch
 def screen(form: Form, point: Array, tol: Array | None) -> Check:
-    """What methods ask at each step. `tol` bounds the residual; None is the default tolerance."""
+    """`tol` bounds the violation; None asks for the default tolerance."""
     raise NotImplementedError(type(form).__name__)
+
+
+@singledispatch
+def judge(form: Form, point: Array) -> Array:
+    """Whether the point meets the default tolerance. Only an uncertain `screen` needs this."""
+    raise NotImplementedError(type(form).__name__)
+
+
+def has_judge(form: Form) -> bool:
+    return judge.dispatch(type(form)) is not judge.dispatch(Form)

@@ -27,18 +27,25 @@ class _Scan(NamedTuple):
     faded: Array
 
 
+def may_have_faded(
+    form: Box, start: Array, z: Array, f: Array, terms: Array, at_start: Array
+) -> Array:
+    """The rows that only `has_faded` can clear. `at_start` is zero where f is undefined there."""
+    is_root = (terms >= _faint(z) * at_start) & (terms > 0) & (at_start > 0)
+    return _has_moved_out(form, start, z) & (f == 0) & ~is_root
+
+
 def has_faded(form: Box, start: Array, z: Array, f: Array, terms: Array) -> Array:
     """Whether some row of f is zero only because z has run away. `terms` is `|J||z|`.
 
     The unknowns that moved towards an infinite bound are probed at the start, beyond z, and then
     on the way back from z. At an ordinary root the first probe clears every row and ends the loop.
     """
-    (lower, upper), start = form.bounds, form.interior(start)
-    outward = ((z > start) & (upper == jnp.inf)) | ((z < start) & (lower == -jnp.inf))
-    outward &= form.is_free(z)
+    start = form.interior(start)
+    outward = _has_moved_out(form, start, z)
     # Unequal factors leave the ray along which a homogeneous row stays zero.
     beyond = _BEYOND * jnp.linspace(1, 2, len(z), dtype=z.dtype)
-    faint = epsilon(z.dtype) ** (1 / 3)  # cancellation can leave noise of the square root
+    faint = _faint(z)
 
     def probe(scan: _Scan) -> _Scan:
         k = scan.probes
@@ -58,3 +65,13 @@ def has_faded(form: Box, start: Array, z: Array, f: Array, terms: Array) -> Arra
         _Scan(jnp.int32(0), suspects, form.zeros, jnp.zeros_like(outward), jnp.array(False)),
     )
     return scan.faded | scan.suspects.any()
+
+
+def _has_moved_out(form: Box, start: Array, z: Array) -> Array:
+    lower, upper = form.bounds
+    outward = ((z > start) & (upper == jnp.inf)) | ((z < start) & (lower == -jnp.inf))
+    return outward & form.is_free(z)
+
+
+def _faint(like: Array) -> float:
+    return epsilon(like.dtype) ** (1 / 3)  # cancellation can leave noise of the square root

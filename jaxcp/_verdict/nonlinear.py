@@ -1,4 +1,7 @@
-"""The verdict on a dense nonlinear box problem."""
+"""The verdict on a dense nonlinear box problem: that on its linearisation, with f's own values
+as the measure of the data, since a pole or a diverging point inflates the linearisation."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,61 +11,85 @@ from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box, finite_or_zero
 from jaxcp._forms.nonlinear import NonlinearBox
-from jaxcp._linalg.dense import matvec
-from jaxcp._verdict.box import check_absolute, is_credible
-from jaxcp._verdict.check import Check, screen
-from jaxcp._verdict.fading import has_faded
-from jaxcp._verdict.rays import is_lost_on_a_ray
-from jaxcp._verdict.tolerance import (
-    binding_level,
-    ceiling,
-    is_slack,
-    rounding_allowance,
-    within_tolerance,
-)
+from jaxcp._linalg.dense import magnitude_matvec, matvec
+from jaxcp._verdict.affine import screen_absolutely
+from jaxcp._verdict.check import Check, judge, screen
+from jaxcp._verdict.fading import has_faded, may_have_faded
+from jaxcp._verdict.rows import Rows, Slopes, greatest_unknown, judge_rows, screen_rows
+from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack
 
 
 @screen.register
-def _screen(form: NonlinearBox, point: Array, tol: Array | None) -> Check:
-    return screen_linearised(form, point, form.evaluate(point), form.jacobian(point), tol)
-
-
-def screen_linearised(form: Box, z: Array, f: Array, jacobian: Array, tol: Array | None) -> Check:
-    if not isinstance(form, NonlinearBox):
-        return screen(form, z, tol)
+def _screen(form: NonlinearBox, z: Array, tol: Array | None) -> Check:
+    f = form.evaluate(z)
     if tol is not None:
-        return check_absolute(form, z, f, tol)
-    jacobian, data_share = finite_or_zero(jacobian), data_tolerance(z.dtype)
-    free, magnitudes, violation = form.is_free(z), jnp.abs(jacobian), form.violation(z, f)
-    # The default tolerance applies to the affine model of f in the free unknowns.
-    moving = jnp.where(free, z, 0)
-    constant, terms = f - matvec(jacobian, moving), matvec(magnitudes, jnp.abs(moving))
-    coupling, slack = matvec(magnitudes, free.astype(z.dtype)), is_slack(violation, f, terms)
-    terms = jnp.where(slack, 0, terms)
-
-    # A diverging z inflates that model, and so does a pole, so values of f give the data.
+        return screen_absolutely(form, z, f, tol)
     start = Box.starting_point(form, form.origin)
+    at_start, halfway = finite_or_zero(_sample(form, start, z / 2))
+    rows = _rows(form, z, f, finite_or_zero(form.jacobian(z)), jnp.maximum(at_start, halfway))
+    check = screen_rows(rows, f, largest(form.natural_residual(z, f)), jnp.zeros_like(f))
+    suspects = may_have_faded(form, start, z, f, rows.terms, at_start)
+    return check._replace(certain=check.certain & ~suspects.any())
+
+
+def screen_linearised(
+    form: Box, z: Array, f: Array, jacobian: Array, at_start: Array, tol: Array | None
+) -> Check:
+    """For a method that has f and its Jacobian at z, and f at its start. It is never certain."""
+    if tol is not None or not isinstance(form, NonlinearBox):
+        return screen(form, z, tol)
+    rows = _rows(form, z, f, jacobian, jnp.abs(finite_or_zero(at_start)))
+    check = screen_rows(rows, f, largest(form.natural_residual(z, f)), jnp.zeros_like(f))
+    return check._replace(certain=jnp.array(False))
+
+
+@judge.register
+def _judge(form: NonlinearBox, z: Array) -> Array:
+    f, jacobian, free = form.evaluate(z), finite_or_zero(form.jacobian(z)), form.is_free(z)
+    start, moving = Box.starting_point(form, form.origin), jnp.where(free, z, 0)
     unit = jnp.minimum(1, jnp.maximum(largest(z), largest(start)))
-    beside = z + unit * jnp.linspace(0.3, 0.9, len(z), dtype=z.dtype)
-    points = jnp.stack([start, form.project(z / 2), form.project(beside)])
-    samples = jnp.abs(finite_or_zero(jax.vmap(form.evaluate)(points)))
-    values = jnp.maximum(samples[:2].max(axis=0), jnp.minimum(jnp.abs(constant), 1))
-    data = binding_level(values, slack)
-
-    spill = rounding_allowance(constant, coupling * largest(moving))
-    spill = jnp.minimum(spill, data_share * binding_level(constant, slack))
-    # Cancellation inside f is invisible, so a root near zero needs an absolute margin.
-    margin = 8 * epsilon(z.dtype) * unit * coupling
-    most = 30 * relative_tolerance(z.dtype) * samples[1:].max(axis=0)
-    passes = within_tolerance(violation, terms, data, jnp.minimum(spill + margin, most))
-    passes &= violation <= ceiling(binding_level(samples.max(axis=0), slack), largest(terms))
-
-    solved = (
-        passes.all()
-        & is_credible(form, z, f, jacobian, terms + jnp.abs(constant), margin)
-        & ~is_lost_on_a_ray(form, z, f, constant, terms, data_share, jacobian)
-        & ~has_faded(form, start, z, f, terms)
+    nearby = z + unit * jnp.linspace(0.3, 0.9, len(z), dtype=z.dtype)
+    is_faint = jnp.abs(z) <= 8 * epsilon(z.dtype) / data_tolerance(z.dtype) * unit
+    samples = _sample(form, start, z / 2, nearby, form.zeros, jnp.where(is_faint, 0, z))
+    at_start, halfway, beside, at_zero, _ = finite_or_zero(samples)
+    rows = _rows(form, z, f, jacobian, jnp.maximum(at_start, halfway), beside)
+    # Far out on a ray, rounding loses the constants that f shows at zero.
+    lost = (rows.terms > 0) & (rows.constants == 0)
+    rows = rows._replace(
+        constants=jnp.where(lost, jnp.minimum(at_zero, rows.terms), rows.constants)
     )
-    check = Check.of(f, largest(form.natural_residual(z, f)), solved)
-    strict = within_tolerance(violation, terms, data).all()
-    return check._replace(settled=check.solved & strict)
+    magnitudes = partial(magnitude_matvec, jacobian)
+    # Cancellation inside f is invisible, so a root near zero needs an absolute margin.
+    hidden = jnp.minimum(
+        8 * epsilon(z.dtype) * unit * magnitudes(free.astype(z.dtype)),
+        30 * relative_tolerance(z.dtype) * jnp.maximum(halfway, beside),
+    )
+    # Faint unknowns are no noise if f has a pole where they vanish.
+    hidden = jnp.where(jnp.isfinite(samples[-1]).all(), hidden, 0)
+    slopes = Slopes(jacobian, magnitudes, moving, rows.terms > 0)
+    passes = judge_rows(rows, slopes, greatest_unknown(jacobian, moving), hidden)
+    return passes & ~has_faded(form, start, z, f, rows.terms)
+
+
+def _sample(form: NonlinearBox, *points: Array) -> Array:
+    values = jax.vmap(lambda z: form.evaluate(form.project(z)))(jnp.stack(points))
+    return jnp.abs(values)
+
+
+def _rows(
+    form: NonlinearBox, z: Array, f: Array, jacobian: Array, values: Array, more: Array | float = 0
+) -> Rows:
+    """`values` are those of f at other points, and `more` others that only raise the ceiling."""
+    violation, moving = form.violation(z, f), jnp.where(form.is_free(z), z, 0)
+    terms, constants = magnitude_matvec(jacobian, jnp.abs(moving)), f - matvec(jacobian, moving)
+    slack = is_slack(violation, f, terms)
+    level = binding_level(jnp.maximum(values, jnp.minimum(jnp.abs(constants), 1)), slack)
+    constants = jnp.abs(constants)
+    constants = jnp.where(constants > relative_tolerance(z.dtype) * terms, constants, 0)
+    if not form.is_orthant:
+        constants = jnp.maximum(constants, magnitude_matvec(jacobian, jnp.abs(z - moving)))
+    most = ceiling(
+        binding_level(jnp.maximum(values, more), slack), largest(jnp.where(slack, 0, terms))
+    )
+    rows = Rows.of(violation, f, terms + constants, constants, slack)
+    return rows._replace(level=level, ceiling=most)

@@ -1,11 +1,9 @@
-"""Tell a solution from a point so far out along a ray that the constants of f are lost.
+"""Tell, by products alone, a solution from a point so far out on a ray that f's constants are lost.
 
 Where `Jz` nearly vanishes, the terms of a row grow with z and their sum does not, so any violation
 ends up small beside them. The value of f nearest to zero, which is q if f is affine, depends on
 neither z nor the start, and shows what has been lost.
 """
-
-from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,8 +11,6 @@ from jax import Array, lax
 from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
-from jaxcp._linalg.dense import magnitude_matvec
-from jaxcp._verdict.sources import has_unexplained_row
 from jaxcp._verdict.tolerance import ceiling, is_slack
 
 _LOST = 0.02  # a constant is of no use once the rounding error of its row is this share of it
@@ -27,10 +23,9 @@ def is_lost_on_a_ray(
     constant: Array,
     terms: Array,
     share: float,
-    jacobian: Array | None = None,
 ) -> Array:
     """`constant` and `terms` are those of the linearisation at z, and the rounding error of the
-    terms may reach `share` of the data. Given the Jacobian, the data are traced row by row."""
+    terms may reach `share` of the data."""
     violation, rounding = form.violation(z, f), epsilon(z.dtype) * terms
     binding = ~is_slack(violation, f, terms)
     constant = jnp.where(binding, jnp.abs(constant), 0)
@@ -45,18 +40,6 @@ def is_lost_on_a_ray(
         swamped = at_zero.any() & defined & (rounding > share * largest(data))
         # The constant of a nonlinear row may grow with z, so it cannot vouch for another row's.
         lost = (violation > ceiling(data, terms)) | (rounding > max(share, _LOST) * data)
-        on_a_ray = (suspects & (swamped | (lost & (at_zero > 0)))).any()
-        if jacobian is None:
-            return on_a_ray
-        free = form.is_free(z)
-        resolved = jnp.where(constant > relative_tolerance(z.dtype) * terms, constant, 0)
-        return on_a_ray | has_unexplained_row(
-            partial(magnitude_matvec, jacobian),
-            jnp.maximum(at_zero, resolved),
-            jnp.where(free, jnp.abs(z), 0),
-            free,
-            f,
-            jnp.where(binding, terms, 0),
-        )
+        return (suspects & (swamped | (lost & (at_zero > 0)))).any()
 
     return lax.cond(suspects.any(), compare_with_zero, lambda: jnp.array(False))

@@ -1,56 +1,41 @@
 """The verdict on one point as a solution of every scenario."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcp._base.precision import relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._forms.blocks import Maps
 from jaxcp._forms.scenarios import Compromise, forbidden
-from jaxcp._linalg.dense import matvec
-from jaxcp._verdict.check import Check, screen
-from jaxcp._verdict.sources import has_unexplained_row
-from jaxcp._verdict.tolerance import (
-    GROSS,
-    binding_level,
-    is_anchored,
-    is_off_by_noise,
-    is_slack,
-    residue,
-    rounding_allowance,
-    within_tolerance,
-)
+from jaxcp._linalg.dense import magnitude_matvec
+from jaxcp._verdict.check import Check, judge, screen
+from jaxcp._verdict.rows import Rows, Slopes, greatest_unknown, judge_rows, screen_rows
+from jaxcp._verdict.tolerance import is_slack, rounding_allowance
 
 
 @screen.register
-def _screen_compromise(form: Compromise, point: Array, tol: Array | None) -> Check:
-    f, x = form.maps(point), point[None]
-    residual, violation = largest(jnp.minimum(x, f)), forbidden(x, f)
+def _screen(form: Compromise, point: Array, tol: Array | None) -> Check:
+    f = form.maps(point)
+    residual = largest(jnp.minimum(point[None], f))
     if tol is not None:
-        return Check.of(f, residual, (violation <= tol).all())
-    terms = form.maps.magnitudes()(point)
+        return Check.of(f, residual, (forbidden(point[None], f) <= tol).all())
+    rows = _rows(form, point, f)
     # The mean stands in for each scenario's reach, which saves a pass over them all.
-    reach = matvec(jnp.abs(form.mean.M), jnp.sign(point))[None] * largest(point)
+    reach = magnitude_matvec(form.mean.M, jnp.sign(point))[None] * largest(point)
     noise = rounding_allowance(form.maps.q, reach)
-    slack = is_slack(violation, f, terms)
-    data = binding_level(form.maps.q, slack)
-    solved = (slack | within_tolerance(violation, terms, data, noise)).all()
+    check = screen_rows(rows, f, residual, noise)
+    sharp = (rows.violation <= 0.1 * relative_tolerance(f.dtype) * rows.terms + noise).all()
+    return check._replace(settled=check.solved & sharp)
 
-    def is_off(x: Array) -> Array:
-        limit = GROSS * terms + residue(form.maps.q, reach)
-        return forbidden(x[None], form.maps(x)) > limit
 
-    def is_credible() -> Array:
-        return is_off_by_noise(is_off, point, largest(point), is_anchored(form.maps.q, terms))
+@judge.register
+def _judge(form: Compromise, point: Array) -> Array:
+    rows, M = _rows(form, point, form.maps(point)), form.mean.M
+    magnitudes = Maps(jnp.abs(form.maps.M), jnp.zeros_like(form.maps.q))
+    slopes = Slopes(M, magnitudes.__call__, point, (rows.terms > 0).all(axis=0))
+    return judge_rows(rows, slopes, greatest_unknown(M, point))
 
-    solved = lax.cond(solved & (violation > GROSS * terms).any(), is_credible, lambda: solved)
-    solved &= ~has_unexplained_row(
-        lambda sizes: Maps(form.maps.M, jnp.zeros_like(f)).magnitudes()(sizes),
-        form.maps.q,
-        point,
-        point > 0,
-        f,
-        jnp.where(solved & ~slack, terms, 0),
-    )
-    clear = (violation <= 0.1 * relative_tolerance(f.dtype) * terms + noise).all()
-    return Check.of(f, residual, solved)._replace(settled=solved & clear)
+
+def _rows(form: Compromise, point: Array, f: Array) -> Rows:
+    violation, terms = forbidden(point[None], f), form.maps.magnitudes()(point)
+    return Rows.of(violation, f, terms, jnp.abs(form.maps.q), is_slack(violation, f, terms))

@@ -1,30 +1,9 @@
-"""The default tolerance, which follows the dtype and the scale of the data.
-
-A condition such as `(Mz + q)_i = 0` is met when its violation is small beside the *terms* that were
-summed to evaluate it, `(|M||z| + |q|)_i`. No change of units, of a row or of an unknown, alters
-that ratio. A diverging `z` inflates the terms, so the violation and the rounding error of the sum
-must also be small beside the *data*: the part of the terms that does not grow with `z`.
-"""
-
-from collections.abc import Callable
+"""The measures of size that the verdicts on dense and on large problems share."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
-
-GROSS = 0.01
-"""A share of a row's terms that its own rounding cannot explain."""
-
-
-def within_tolerance(
-    violation: Array, terms: Array, data: Array, allowance: Array | float = 0.0
-) -> Array:
-    """Whether each row passes. `allowance` is an absolute margin for known rounding noise."""
-    dtype = violation.dtype
-    small = violation <= relative_tolerance(dtype) * terms + allowance
-    trusted = violation + epsilon(dtype) * terms <= data_tolerance(dtype) * data
-    return small & trusted & jnp.isfinite(terms)
 
 
 def is_slack(violation: Array, f: Array, terms: Array) -> Array:
@@ -40,12 +19,6 @@ def binding_level(constants: Array, slack: Array) -> Array:
     """
     level = jnp.max(jnp.where(slack, 0, jnp.abs(constants)), initial=0)
     return jnp.where(level > 0, level, jnp.max(jnp.abs(constants), initial=0))
-
-
-def least_nonzero(constants: Array) -> Array:
-    """The data that a row without a constant can count on: zero if no row has one."""
-    least = jnp.min(jnp.where(constants != 0, jnp.abs(constants), jnp.inf), initial=jnp.inf)
-    return jnp.where(least < jnp.inf, least, 0)
 
 
 def ceiling(values: Array, terms: Array) -> Array:
@@ -65,23 +38,6 @@ def rounding_allowance(constant: Array, reach: Array) -> Array:
     """
     eps = jnp.where(_is_negligible(constant), epsilon(reach.dtype), epsilon(jnp.float64))
     return 32 * reach * eps
-
-
-def is_off_by_noise(
-    is_off: Callable[[Array], Array], point: Array, greatest: Array, anchored: Array
-) -> Array:
-    """Whether to trust `rounding_allowance`. `is_off` marks the rows off by a `GROSS` share.
-
-    Such a row passes only if what is tiny beside `greatest` is noise. It is not, if taking the tiny
-    unknowns as zero breaks an `anchored` row.
-    """
-    clean = jnp.where(jnp.abs(point) <= 256 * epsilon(point.dtype) * greatest, 0, point)
-    return ~is_off(point).any() | ~(is_off(clean) & anchored).any()
-
-
-def is_anchored(constant: Array, terms: Array) -> Array:
-    """Which rows have a constant term that gives their unknowns a size."""
-    return ~_is_negligible(constant) & (jnp.abs(constant) > GROSS * terms)
 
 
 def residue(constant: Array, reach: Array) -> Array:

@@ -13,17 +13,11 @@ from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._methods.base import IterativeSolver, halt_if
-from jaxcp._methods.newton.semismooth import NewtonState, begin, newton_step
+from jaxcp._methods.newton.semismooth import NewtonState, Setup, begin, newton_step
 from jaxcp._verdict.check import Check
-from jaxcp._verdict.nonlinear import screen_linearised
 
 _ROUND = 150  # steps from one start
 _SUBPROBLEM = 8  # steps on one perturbed problem
-
-
-class _Setup(NamedTuple):
-    form: Box
-    start: Array
 
 
 class _State(NamedTuple):
@@ -55,20 +49,19 @@ class ProximalNewton(IterativeSolver):
     def _step_cap(self, form: Box) -> int:
         return _ROUND * (self.restarts + 1)
 
-    def _setup(self, form: Box, start: Array) -> _Setup:
-        return _Setup(form, start)
+    def _setup(self, form: Box, start: Array) -> Setup:
+        return Setup.of(form, start)
 
     def _observe(
-        self, form: Box, setup: _Setup, state: _State, tol: Array | None
+        self, form: Box, setup: Setup, state: _State, tol: Array | None
     ) -> tuple[Array, Check]:
-        z, f, jacobian, *_ = state.newton
-        return z, screen_linearised(form, z, f, jacobian, tol)
+        return setup.observe(state.newton, tol)
 
-    def _init(self, setup: _Setup, start: Array) -> _State:
+    def _init(self, setup: Setup, start: Array) -> _State:
         newton, zero = begin(setup.form, start, 1.0), jnp.int32(0)
         return _State(newton, newton.merits[0], zero, zero, zero, halt_if(False))
 
-    def _step(self, setup: _Setup, state: _State) -> _State:
+    def _step(self, setup: Setup, state: _State) -> _State:
         newton = newton_step(setup.form, state.newton)
         model, inner_steps = newton.model, state.inner_steps + 1
         solved = newton.merits[0] <= 0.1 * state.first_merit
@@ -93,7 +86,7 @@ class ProximalNewton(IterativeSolver):
         )
 
 
-def _scattered(setup: _Setup, seed: Array) -> Array:
+def _scattered(setup: Setup, seed: Array) -> Array:
     """A point inside the box, within a few orders of magnitude of the start or of the origin."""
     form, (lower, upper) = setup.form, setup.form.bounds
     # The start itself may be at fault, as where f has overflowed or is flat.

@@ -52,6 +52,20 @@ class Model(NamedTuple):
         return jnp.where(jnp.isfinite(f).all(), jnp.sqrt((value * value).sum()), jnp.inf)
 
 
+class Setup(NamedTuple):
+    form: Box
+    start: Array
+    at_start: Array
+
+    @classmethod
+    def of(cls, form: Box, start: Array) -> "Setup":
+        return cls(form, start, form.evaluate(start))
+
+    def observe(self, state: "NewtonState", tol: Array | None) -> tuple[Array, Check]:
+        z, f, jacobian, *_ = state
+        return z, screen_linearised(self.form, z, f, jacobian, self.at_start, tol)
+
+
 class NewtonState(NamedTuple):
     point: Array
     f: Array
@@ -80,16 +94,19 @@ class SemismoothNewton(IterativeSolver):
     def _step_cap(self, form: Box) -> int:
         return 100
 
-    def _init(self, form: Box, start: Array) -> NewtonState:
-        return begin(form, start, 0.0)
+    def _setup(self, form: Box, start: Array) -> Setup:
+        return Setup.of(form, start)
 
-    def _step(self, form: Box, state: NewtonState) -> NewtonState:
-        return newton_step(form, state)
+    def _init(self, setup: Setup, start: Array) -> NewtonState:
+        return begin(setup.form, start, 0.0)
+
+    def _step(self, setup: Setup, state: NewtonState) -> NewtonState:
+        return newton_step(setup.form, state)
 
     def _observe(
-        self, form: Box, setup: Box, state: NewtonState, tol: Array | None
+        self, form: Box, setup: Setup, state: NewtonState, tol: Array | None
     ) -> tuple[Array, Check]:
-        return state.point, screen_linearised(form, state.point, state.f, state.jacobian, tol)
+        return setup.observe(state, tol)
 
 
 def begin(form: Box, z: Array, pull: Array | float) -> NewtonState:

@@ -1,0 +1,45 @@
+"""A layer of each problem class and of qpax. `LAYERS[name](n)` gives it and its data's shapes."""
+
+import jax
+import jax.numpy as jnp
+
+import jaxcp
+
+
+def of(build, *shapes, **options):
+    return lambda *data: jax.tree.leaves(jaxcp.solve(build(*data), **options).z)[0], shapes
+
+
+def cubic(M, q):
+    return jaxcp.MCP(lambda z: M @ z + z**3 + q, upper=jnp.full_like(q, jnp.inf))
+
+
+def program_shapes(n):
+    """n inequalities and n / 4 equations."""
+    return (n, n), (n,), (n, n), (n,), (n // 4, n), (n // 4,)
+
+
+def qpax_layer(n):
+    import qpax
+
+    return lambda M, q, A, a, B, b: qpax.solve_qp_primal(M, q, B, -b, A, -a), program_shapes(n)
+
+
+CLASSES = {
+    "LCP": lambda n: of(jaxcp.LCP, (n, n), (n,)),
+    "MCP": lambda n: of(cubic, (n, n), (n,)),
+    "AffineVI": lambda n: of(jaxcp.AffineVI, *program_shapes(n)),
+    "StochasticLCP": lambda n: of(jaxcp.StochasticLCP, (8, n, n), (8, n)),
+    "HorizontalLCP": lambda n: of(jaxcp.HorizontalLCP, (n, n), (n, n), (n,)),
+    "ExtendedLCP": lambda n: of(jaxcp.ExtendedLCP, *[(n, n), (n,)] * 2, (2, n), (2,)),
+    "ConeLCP": lambda n: of(jaxcp.ConeLCP, *[(n, n), (n,)] * 2, (n // 2, n)),
+    "ExtendedHorizontalLCP": lambda n: of(
+        jaxcp.ExtendedHorizontalLCP, (n, n), (2, n, n), (n,), (1, n)
+    ),
+}
+LAYERS = CLASSES | {"qpax": qpax_layer}
+
+
+def gradient(layer):
+    """Of a loss over a batch, in all the data."""
+    return jax.grad(lambda data: (jax.vmap(layer)(*data) ** 2).sum())
