@@ -129,7 +129,7 @@ def _is_never_met(probe: Probe, k: int, value: float) -> bool:
 
 def _lopsided_rows(probe: Probe, live: np.ndarray) -> Iterator[str]:
     """A row's scale is how much it changes when every unknown moves by a like share."""
-    here, *nearby = (probe(probe.near_start(0.1)) for _ in range(4))
+    here, *nearby = (probe(probe.near_start(reach)) for reach in (1e-3, *[0.1] * 4))
     scales = np.max([np.abs(f - here) for f in nearby], axis=0)
     if len(rows := np.flatnonzero(live & np.isfinite(scales) & (scales > 0))):
         least, most = rows[scales[rows].argmin()], rows[scales[rows].argmax()]

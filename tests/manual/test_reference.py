@@ -14,7 +14,18 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in names if not re.search(rf"\b{name}[`(.]", text)] == []
 
 
-def test_links_lead_to_files():
-    for page in ROOT / "README.md", *ROOT.glob("docs/*.md"):
-        targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8"))
-        assert [target for target in targets if not (page.parent / target).exists()] == [], page
+def leads_somewhere(path, anchor):
+    if not (anchor and path.exists()):
+        return path.exists()
+    headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+    return anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+def test_links_lead_to_files_and_headings():
+    broken = [
+        (page.name, target, anchor)
+        for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+        for target, anchor in re.findall(r"]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8"))
+        if not leads_somewhere(page.parent / target if target else page, anchor)
+    ]
+    assert broken == []
