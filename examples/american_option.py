@@ -14,6 +14,7 @@ import jaxcp
 
 SPOT, RATE, VOLATILITY, MATURITY = 100.0, 0.05, 0.25, 1.0
 POINTS, STEPS, SPACING = 601, 100, 0.004
+STRIKES = np.linspace(80, 130, 21)
 
 # The grid is even in the logarithm of the share price, with today's price in the middle.
 MIDDLE = POINTS // 2
@@ -76,25 +77,24 @@ def main():
     import matplotlib.pyplot as plt
 
     jax.config.update("jax_enable_x64", True)
-    strikes = np.linspace(80, 130, 21)
-    result = greeks(strikes)
+    result = greeks(STRIKES)
     assert result["solved"].all()
 
     print(f"One-year American puts, share {SPOT:g}, volatility {VOLATILITY:.0%}, rate {RATE:.0%}")
     columns = ["price", "delta", "gamma", "vega", "rho", "exercise below"]
     print("strike", *(f"{name:>9}" for name in columns))
-    for i in range(0, len(strikes), 4):
-        print(f"{strikes[i]:6g}", *(f"{result[name][i]:9.3f}" for name in columns))
+    for i in range(0, len(STRIKES), 4):
+        print(f"{STRIKES[i]:6g}", *(f"{result[name][i]:9.3f}" for name in columns))
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-    i = np.searchsorted(strikes, SPOT)
+    i = np.searchsorted(STRIKES, SPOT)
     left.plot(SHARES, result["values"][i], label="value")
-    left.plot(SHARES, np.maximum(strikes[i] - SHARES, 0), "k--", linewidth=1, label="payoff")
+    left.plot(SHARES, np.maximum(STRIKES[i] - SHARES, 0), "k--", linewidth=1, label="payoff")
     left.axvspan(0, result["exercise below"][i], color="0.9", label="exercise now")
     left.set(xlim=(50, 160), ylim=(-1, 52), xlabel="share price", ylabel="value of the put")
-    left.set_title(f"Strike {strikes[i]:g}")
-    right.plot(strikes, result["vega"], label="vega, per unit of volatility")
-    right.plot(strikes, result["rho"], label="rho, per unit of interest rate")
+    left.set_title(f"Strike {STRIKES[i]:g}")
+    right.plot(STRIKES, result["vega"], label="vega, per unit of volatility")
+    right.plot(STRIKES, result["rho"], label="rho, per unit of interest rate")
     right.set(xlabel="strike", ylabel="change in the price", title="Greeks by jax.grad")
     left.legend()
     right.legend()

@@ -1,7 +1,5 @@
 """How solutions print and plot. They are made up here, so nothing needs compiling."""
 
-import subprocess
-import sys
 from collections import namedtuple
 
 import jax
@@ -92,9 +90,3 @@ def test_what_cannot_be_drawn_is_named(ax):
         jaxcp.plot.sweep(np.arange(4), solution, {"price": np.ones(3)}, ax=ax)
     with pytest.raises(TypeError, match="a Solution was expected"):
         jaxcp.plot.sweep(np.arange(4), solution.z, ax=ax)
-
-
-def test_matplotlib_is_optional():
-    script = "import sys; sys.modules['matplotlib'] = None; import jaxcp; jaxcp.plot._axes(None)"
-    errors = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
-    assert errors.endswith('jaxcp.plot needs matplotlib: pip install "jaxcp[plot]"\n')

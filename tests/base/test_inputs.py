@@ -88,9 +88,28 @@ def test_the_dtype_follows_the_inputs():
     assert len(caught) == 1
 
 
-def test_importing_changes_no_setting():
-    script = "import jax; a = dict(jax.config.values); import jaxcp; assert a == jax.config.values"
-    subprocess.run([sys.executable, "-c", script], check=True)
+IMPORT = """
+import sys
+sys.modules["matplotlib"] = sys.modules["pandas"] = None
+import jax
+settings = dict(jax.config.values)
+import jaxcp
+assert settings == jax.config.values
+jaxcp.MCP(abs, upper={"price": [1.0]})
+for call in lambda: jaxcp.plot._axes(None), lambda: jaxcp.sweep_table(jaxcp.Grid(t=[1]), {}):
+    try:
+        call()
+    except ImportError as error:
+        print(error)
+"""
+
+
+def test_importing_changes_no_setting_and_needs_no_optional_package():
+    process = subprocess.run([sys.executable, "-c", IMPORT], capture_output=True, text=True)
+    assert process.stdout.splitlines() == [
+        'jaxcp.plot needs matplotlib: pip install "jaxcp[plot]"',
+        "tables need pandas: pip install pandas",
+    ], process.stderr
 
 
 def test_problems_are_immutable():

@@ -59,7 +59,7 @@ def binomial_put(example, strike, volatility, steps):
 
 def check_puts_against_a_tree(example):
     chosen, volatility, bump = [4, 8, 14], example["VOLATILITY"], 0.005
-    strikes, result = example["strikes"][chosen], example["result"]
+    strikes, result = example["STRIKES"][chosen], example["greeks"](example["STRIKES"])
 
     def tree(volatility):
         """Odd and even numbers of steps err in opposite directions."""

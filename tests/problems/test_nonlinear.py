@@ -26,8 +26,8 @@ def test_unknowns_and_bounds_may_be_pytrees():
 
 
 def test_bounds_give_the_shape_when_there_is_no_start():
-    clipped = jax.jit(lambda upper: solve(MCP(lambda z: z - 2, upper=upper)).z)
-    np.testing.assert_allclose(clipped(np.array([1.0, 3.0])), [1, 2])
+    clipped = jax.vmap(lambda upper: solve(MCP(lambda z: z - 2, upper=upper)).z)
+    np.testing.assert_allclose(clipped(np.array([[1.0, 3.0]])), [[1, 2]])
 
 
 def singular_at_bounds(z):
@@ -50,12 +50,6 @@ def test_logs_roots_and_poles_at_the_start(dtype):
         np.testing.assert_allclose(solution.z, [np.exp(-3), 4, 4, 0.8, 0], rtol=close)
     assert outside
     assert not any(outside)
-
-
-def test_the_default_leaves_a_local_minimum():
-    problem = MCP(lambda z: (z - 1) ** 2 - 1.01)
-    assert solve(problem, SemismoothNewton(), z0=0.0).status == Status.STATIONARY
-    np.testing.assert_allclose(solve(problem, z0=0.0).z, 1 + 1.01**0.5)
 
 
 # Each list holds scalar functions, and one compilation serves them all.
@@ -82,17 +76,32 @@ ZERO_AT_10 = [
     lambda z: np.e**-40 - jnp.exp(-4 * z),
     lambda z: jnp.tanh(z / 5) - float(np.tanh(2)),
 ]
-SCALARS = [*WITHOUT_A_SOLUTION, *ZERO_FROM_10_ON, *ZERO_AT_10]
+
+
+def with_a_local_minimum(z):
+    return (z - 1) ** 2 - 1.01
+
+
+SCALARS = [*WITHOUT_A_SOLUTION, *ZERO_FROM_10_ON, *ZERO_AT_10, with_a_local_minimum]
+
+
+def solve_one_of(family, f, start, solver=None):
+    kind = np.int32(family.index(f))
+    problem = MCP(lambda z, kind: jax.lax.switch(kind, family, z), args=(kind,))
+    return solve(problem, solver, z0=start)
 
 
 def solve_scalars(functions, starts, dtype, solver=None):
-    def one(kind, start):
-        problem = MCP(lambda z, kind: jax.lax.switch(kind, SCALARS, z), args=(kind,))
-        return solve(problem, solver, z0=start)
-
-    cases = [(SCALARS.index(f), start) for f in functions for start in starts]
-    solutions = [one(np.int32(kind), dtype(start)) for kind, start in cases]
+    solutions = [solve_one_of(SCALARS, f, dtype(x), solver) for f in functions for x in starts]
     return jax.tree.map(lambda *each: np.array(each), *solutions)
+
+
+def test_the_default_leaves_a_local_minimum():
+    stuck = solve(MCP(with_a_local_minimum), SemismoothNewton(), z0=0.0)
+    assert stuck.status == Status.STATIONARY
+    np.testing.assert_allclose(
+        solve_scalars([with_a_local_minimum], [0], np.float64).z, 1 + 1.01**0.5
+    )
 
 
 @pytest.mark.slow
@@ -119,13 +128,21 @@ def test_a_start_where_f_overflows_or_is_flat_only_costs_time(dtype):
     np.testing.assert_allclose(solution.z, 10, rtol=1e-4)
 
 
+def endless_market(z):
+    output, price = z
+    return jnp.stack([1 + output, output - (1 - jnp.tanh(price))])
+
+
+RAYS = [
+    lambda prices: jnp.stack([1 - 2 * prices[1] / prices[0], 2 - prices[0] / prices[1]]),
+    lambda z: jnp.stack([z[0] - 2 * z[1], z[1] - jnp.sqrt(z[0] * z[1] / 2)]),
+]
+PAIRS = [endless_market, *RAYS]
+
+
 @pytest.mark.slow
 def test_a_price_that_rises_without_end_clears_no_market(dtype):
-    def market(z):
-        output, price = z
-        return jnp.stack([1 + output, output - (1 - jnp.tanh(price))])
-
-    assert not solve(MCP(market), z0=np.ones(2, dtype)).success
+    assert not solve_one_of(PAIRS, endless_market, np.ones(2, dtype)).success
 
 
 def test_a_steep_slope_beside_a_pole_excuses_no_violation():
@@ -137,11 +154,8 @@ def test_a_steep_slope_beside_a_pole_excuses_no_violation():
 
 @pytest.mark.slow
 def test_a_ray_of_solutions_passes_if_f_has_no_constants(dtype):
-    def exchange(prices):
-        return jnp.stack([1 - 2 * prices[1] / prices[0], 2 - prices[0] / prices[1]])
-
-    for f in exchange, lambda z: jnp.stack([z[0] - 2 * z[1], z[1] - jnp.sqrt(z[0] * z[1] / 2)]):
-        solution = solve(MCP(f), z0=np.array([3e3, 1e3], dtype))
+    for f in RAYS:
+        solution = solve_one_of(PAIRS, f, np.array([3e3, 1e3], dtype))
         assert solution.success
         np.testing.assert_allclose(solution.z[0], 2 * solution.z[1], rtol=1e-4)
 
