@@ -1,5 +1,8 @@
 """Find the entries that make a problem's input invalid."""
 
+import contextlib
+import inspect
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcp._analysis.blocks import Block, column, listed, row_name, row_names
-from jaxcp._base.labels import Axes, Labels, axes_for, entry_name
+from jaxcp._base.inputs import is_readable, unlabelled
+from jaxcp._base.labels import Axes, Labels, axes_for, entry_name, labels_in, named_leaves
 from jaxcp._linalg.operators import MatrixFree, Operator, Stored
 from jaxcp._problems.base import Problem
 from jaxcp._problems.extended_horizontal import ExtendedHorizontalLCP
@@ -22,11 +26,8 @@ _NOT_LINEAR = "If M was given as a function, it is not linear: a constant term b
 
 def bad_data(problem: Problem, unknowns: list[Block], labels: Labels) -> Iterator[str]:
     """A sentence for each kind of fault in each argument."""
-    if isinstance(problem, LCP | MCP):
-        yield from _bad_bounds(unknowns)
-    if isinstance(problem, MCP):
-        yield from nan_arguments(problem, labels)
-        return
+    if isinstance(problem, LCP):
+        yield from bad_bounds(unknowns)
     if isinstance(problem, ExpectedResidual | SampledResidual):
         problem = problem.problem if isinstance(problem, ExpectedResidual) else problem.drawn()
     # In a square problem, every argument runs over the unknowns.
@@ -56,14 +57,37 @@ def bad_data(problem: Problem, unknowns: list[Block], labels: Labels) -> Iterato
             yield f"probabilities sum to {total:.6g}, and not to 1."
 
 
-def nan_arguments(problem: MCP, labels: Labels) -> Iterator[str]:
-    for name, value in Arguments(problem.args).data.items():
-        if jnp.issubdtype(jnp.result_type(value), jnp.floating):
-            axes = axes_for(np.shape(value), labels.get(name, ()))
-            yield from _entries(name, axes, np.isnan(value), "NaN")
+def bad_parameters(problem: MCP, labels: Labels) -> list[str]:
+    """The likeliest cause of an f that is not finite. Infinity may be meant, so NaN comes first."""
+    sources = [(Arguments(problem.args).data, labels)]
+    if inspect.isfunction(problem.f):
+        # Other variables may be anything, such as a dictionary that JAX cannot sort.
+        with contextlib.suppress(TypeError, ValueError):
+            found = inspect.getclosurevars(problem.f)
+            variables = {**found.globals, **found.nonlocals}
+            leaves = [named_leaves(name, value).items() for name, value in variables.items()]
+            sources.append((dict(itertools.chain(*leaves)), labels_in(**variables)))
+    for text, is_wrong in ("NaN", np.isnan), ("infinite", np.isinf):
+        sentences = [
+            sentence
+            for values, known in sources
+            for name, value in values.items()
+            if _holds_floats(array := unlabelled(value))
+            for axes in [axes_for(np.shape(array), known.get(name, ()))]
+            for sentence in _entries(name, axes, is_wrong(array), text)
+        ]
+        if sentences:
+            return sentences
+    return []
 
 
-def _bad_bounds(unknowns: list[Block]) -> Iterator[str]:
+def _holds_floats(value: Any) -> bool:
+    if is_readable(value):
+        return jnp.issubdtype(value.dtype, jnp.floating)
+    return isinstance(value, float)
+
+
+def bad_bounds(unknowns: list[Block]) -> Iterator[str]:
     lower, upper = column(unknowns, "lower"), column(unknowns, "upper")
     for name, bound, impossible in ("lower", lower, np.inf), ("upper", upper, -np.inf):
         for text, wrong in ("NaN", np.isnan(bound)), (impossible, bound == impossible):

@@ -1,6 +1,7 @@
 """`report`: a solution row by row in the modeller's own names, and what is wrong with it."""
 
 import textwrap
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxcp._analysis import slips
-from jaxcp._analysis.bad_data import bad_data, nan_arguments
+from jaxcp._analysis.bad_data import bad_bounds, bad_data, bad_parameters
 from jaxcp._analysis.blocks import COLUMNS, Block, column, row_name
 from jaxcp._analysis.conflicts import conflicts
 from jaxcp._analysis.instance import chosen_index, problem_at, solution_at
@@ -48,9 +49,10 @@ def report(problem: Problem, solution: Solution, index: Any = None) -> "Listing"
     labels = solution._notes.get("labels", {}) | source._labels
     place = chosen_index(solution, index)
     one = solution_at(solution, place)
-    problem = problem_at(problem, place, one.z)
-    _require_match(problem, one)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "float64 data")  # the solve has said so
+        problem = problem_at(problem, place, one.z)
+        _require_match(problem, one)
         rows = rows_of(problem, one, labels)
         findings = tuple(_findings(problem, one, rows, labels))
     headline = one._headline()
@@ -71,21 +73,23 @@ def _require_match(problem: Problem, solution: Solution) -> None:
 
 
 def _findings(problem: Problem, solution: Solution, rows: Rows, labels: Labels) -> Iterator[str]:
-    status = solution.status
-    if status == Status.INFEASIBLE:
+    if solution.status == Status.INFEASIBLE:
         yield from conflicts(problem, rows, solution.certificate)
-    elif status == Status.INVALID_INPUT:
+    if isinstance(problem, MCP):
+        yield from list(bad_bounds(rows.unknowns)) or _probed(problem, solution, rows, labels)
+    elif solution.status == Status.INVALID_INPUT:
         yield from bad_data(problem, rows.unknowns, labels)
-    has_box = (column(rows.unknowns, "lower") <= column(rows.unknowns, "upper")).all()
-    if not isinstance(problem, MCP) or not has_box:
-        return
+
+
+def _probed(problem: MCP, solution: Solution, rows: Rows, labels: Labels) -> Iterator[str]:
     probe = slips.Probe(problem, solution.z, solution._notes.get("start"), rows.unknowns)
-    if status == Status.SOLVED:
+    if solution.status == Status.SOLVED:
         yield from slips.empty_rows(probe)
-    elif status == Status.INVALID_INPUT:
-        yield from slips.undefined_rows(probe)
-    else:
-        yield from nan_arguments(problem, labels)
+        return
+    if not np.isfinite(solution.residual) or solution.status == Status.INVALID_INPUT:
+        yield from bad_parameters(problem, labels)
+    yield from slips.undefined_rows(probe)
+    if solution.status != Status.INVALID_INPUT:
         yield from slips.slips(probe)
 
 

@@ -75,7 +75,6 @@ def empty_rows(probe: Probe) -> Iterator[str]:
 
 
 def slips(probe: Probe) -> Iterator[str]:
-    yield from undefined_rows(probe)
     points = [probe.start, probe.end, *map(probe.near_start, _REACHES)]
     values = [probe(point) for point in points]
     constant = probe.movable & np.logical_and.reduce([f == values[0] for f in values])

@@ -14,6 +14,7 @@ from jaxcp._base.labels import (
     import_pandas,
     is_numbers,
     is_pandas,
+    is_unlabelled,
     path_name,
     unknown_axes,
 )
@@ -51,8 +52,10 @@ def _parameters(grid: Grid) -> Columns:
         for path, leaf in jax.tree.leaves_with_path({name: axis}, is_leaf=is_numbers):
             is_key = isinstance(leaf, jax.Array) and leaf.dtype.name.startswith("key")
             values = np.asarray(jax.random.key_data(leaf) if is_key else leaf)[places.ravel()]
-            labels = tuple(leaf.axes[1:]) if is_pandas(leaf) else ()
-            yield from _entries(path_name(path, name), values, 1, labels)
+            index, *labels = leaf.axes if is_pandas(leaf) else [None]
+            if index is not None and not is_unlabelled(index):
+                yield f"{path_name(path, name)}.index", index.to_numpy()[places.ravel()]
+            yield from _entries(path_name(path, name), values, 1, tuple(labels))
 
 
 def _solution(solution: Solution, depth: int) -> Columns:

@@ -56,6 +56,7 @@ def test_a_solved_model_is_listed_by_name():
     [
         ({"lower": [0, 12]}, "lower is above upper for output[Hill] (12 > 10)", "River"),
         ({"cost": [1, np.nan]}, "args[0]['cost'][Hill] is NaN", "River"),
+        ({"demand": [3, np.inf]}, "args[0]['demand'][Burton] is infinite", "Ashby"),
         ({"least": [-1, 1e9]}, "NaN at the start in the row of output[Hill]", "River"),
         ({"written": [1, 0]}, "No unknown affects the row of price[Burton]", "Ashby"),
         ({"written": [1, 0], "demand": [3, 0]}, "always zero in the row of price[Burton]", "Ashby"),
@@ -92,6 +93,13 @@ def test_the_usual_slips_are_found_and_no_others(f, text):
     findings = report(MCP(f), stopped(z, f(z))).findings
     assert len(findings) == (text is not None)
     assert all(text in each for each in findings)
+
+
+def test_a_nan_that_f_closes_over_is_named():
+    data = {"cost": pd.Series([1, np.nan], MILLS), "limit": np.inf}
+    problem = MCP(lambda z: z + data["cost"].to_numpy())
+    found = report(problem, stopped(np.ones(2), np.ones(2), Status.INVALID_INPUT))
+    assert found.findings[0] == "data['cost'][Hill] is NaN."
 
 
 def test_labels_are_borrowed_from_args_only_where_rows_follow_them():

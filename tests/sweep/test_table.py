@@ -11,15 +11,16 @@ import jaxcp
 def test_each_point_has_its_parameters_status_and_named_unknowns():
     slopes = pd.DataFrame(np.eye(2), *[["wheat", "maize"]] * 2)
     grid = jaxcp.Grid(
-        cap=[-1.0, 2.0, 9.0], wanted=pd.DataFrame([[1.0, 3], [4, 5]], columns=["a", "b"])
+        cap=[-1.0, 2.0, 9.0], wanted=pd.DataFrame([[1.0, 3], [4, 5]], ["lean", "rich"], ["a", "b"])
     )
     swept = jaxcp.sweep(
         lambda cap, wanted: jaxcp.LCP(slopes, -wanted, upper=cap), grid, solver=jaxcp.ActiveSet()
     )
     table = jaxcp.sweep_table(grid, swept)
-    assert list(table)[:4] == ["cap", "wanted[a]", "wanted[b]", "status"]
+    assert list(table)[:5] == ["cap", "wanted.index", "wanted[a]", "wanted[b]", "status"]
     assert table["status"].tolist() == ["INVALID_INPUT"] * 2 + ["SOLVED"] * 4
     solved = table[2:]
+    assert solved["wanted.index"].tolist() == ["lean", "rich"] * 2
     np.testing.assert_allclose(solved["z[wheat]"], np.minimum(solved["cap"], solved["wanted[a]"]))
     assert solved["z[maize]"].tolist() == [2, 2, 3, 5]
 
