@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,11 +10,18 @@ import numpy as np
 
 from jaxcp._analysis.blocks import Block, column, listed, row_name, row_names
 from jaxcp._base.inputs import is_readable, unlabelled
-from jaxcp._base.labels import Axes, Labels, axes_for, entry_name, labels_in, named_leaves
+from jaxcp._base.labels import (
+    Axes,
+    Labels,
+    axes_for,
+    entry_name,
+    is_numbers,
+    is_pandas,
+    named_leaves,
+)
 from jaxcp._linalg.operators import MatrixFree, Operator, Stored
 from jaxcp._problems.base import Problem
 from jaxcp._problems.extended_horizontal import ExtendedHorizontalLCP
-from jaxcp._problems.layout import Arguments
 from jaxcp._problems.lcp import LCP
 from jaxcp._problems.mcp import MCP
 from jaxcp._problems.sampled import SampledResidual
@@ -59,32 +65,45 @@ def bad_data(problem: Problem, unknowns: list[Block], labels: Labels) -> Iterato
 
 def bad_parameters(problem: MCP, labels: Labels) -> list[str]:
     """The likeliest cause of an f that is not finite. Infinity may be meant, so NaN comes first."""
-    sources = [(Arguments(problem.args).data, labels)]
-    if inspect.isfunction(problem.f):
-        # Other variables may be anything, such as a dictionary that JAX cannot sort.
-        with contextlib.suppress(TypeError, ValueError):
-            found = inspect.getclosurevars(problem.f)
-            variables = {**found.globals, **found.nonlocals}
-            leaves = [named_leaves(name, value).items() for name, value in variables.items()]
-            sources.append((dict(itertools.chain(*leaves)), labels_in(**variables)))
+    parameters = [*_arguments(problem, labels), *_closed_over(problem.f)]
     for text, is_wrong in ("NaN", np.isnan), ("infinite", np.isinf):
         sentences = [
             sentence
-            for values, known in sources
-            for name, value in values.items()
-            if _holds_floats(array := unlabelled(value))
-            for axes in [axes_for(np.shape(array), known.get(name, ()))]
-            for sentence in _entries(name, axes, is_wrong(array), text)
+            for name, array, axes, place in parameters
+            if _holds_floats(array)
+            for sentence in _entries(
+                name, axes_for(np.shape(array), axes), is_wrong(array), f"{text} ({place})"
+            )
         ]
         if sentences:
             return sentences
     return []
 
 
+def _arguments(problem: MCP, labels: Labels) -> Iterator[tuple[str, Any, Axes, str]]:
+    """Each array in `args`, under the name that f gives it."""
+    names = inspect.getfullargspec(problem.f).args[1:] if inspect.isfunction(problem.f) else []
+    for k, argument in enumerate(problem.args):
+        place = f"args[{k}]"
+        for key, leaf in named_leaves("", argument).items():
+            name = names[k] if k < len(names) else place
+            yield name + key, unlabelled(leaf), labels.get(place + key, ()), f"in {place}"
+
+
+def _closed_over(f: Any) -> Iterator[tuple[str, Any, Axes, str]]:
+    # The variables may be anything, such as a dictionary that JAX cannot sort.
+    with contextlib.suppress(TypeError, ValueError):
+        found = inspect.getclosurevars(f)
+        for variable, value in {**found.globals, **found.nonlocals}.items():
+            for name, leaf in named_leaves(variable, value).items():
+                axes = tuple(leaf.axes) if is_pandas(leaf) else ()
+                yield name, unlabelled(leaf), axes, "f closes over it"
+
+
 def _holds_floats(value: Any) -> bool:
     if is_readable(value):
         return jnp.issubdtype(value.dtype, jnp.floating)
-    return isinstance(value, float)
+    return isinstance(value, float) or is_numbers(value)
 
 
 def bad_bounds(unknowns: list[Block]) -> Iterator[str]:

@@ -110,7 +110,7 @@ def _runaways(probe: Probe, constant: np.ndarray) -> Iterator[str]:
         yield f"Running away: {probe.names(gone)}. There may be no finite solution."
     elif endless := [k for k in worst if _is_never_met(probe, k, f[k])]:
         names = row_names(probe.blocks, np.array(endless))
-        yield f"Apt to run away: {names}. No level of its own meets the row of such an unknown."
+        yield f"Likely to run away, since its row stays violated however far it moves: {names}."
     else:
         return
     if (full := probe.movable & (probe.end == probe.upper) & (f < 0)).any():

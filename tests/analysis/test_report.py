@@ -55,12 +55,12 @@ def test_a_solved_model_is_listed_by_name():
     ("fault", "text", "innocent"),
     [
         ({"lower": [0, 12]}, "lower is above upper for output[Hill] (12 > 10)", "River"),
-        ({"cost": [1, np.nan]}, "args[0]['cost'][Hill] is NaN", "River"),
-        ({"demand": [3, np.inf]}, "args[0]['demand'][Burton] is infinite", "Ashby"),
+        ({"cost": [1, np.nan]}, "data['cost'][Hill] is NaN (in args[0])", "River"),
+        ({"demand": [3, np.inf]}, "data['demand'][Burton] is infinite", "Ashby"),
         ({"least": [-1, 1e9]}, "NaN at the start in the row of output[Hill]", "River"),
         ({"written": [1, 0]}, "No unknown affects the row of price[Burton]", "Ashby"),
         ({"written": [1, 0], "demand": [3, 0]}, "always zero in the row of price[Burton]", "Ashby"),
-        ({"demand": [3, 11]}, "away: price[Burton].", "Ashby"),
+        ({"demand": [3, 11]}, "Running away: price[Burton].", "Ashby"),
         ({"demand": [3, 11]}, "upper bound: output[Hill].", "River"),
     ],
 )
@@ -83,7 +83,7 @@ def stopped(z, f=None, status=Status.STALLED, **fields):
     [
         (lambda z: jnp.stack([z[0] - 2, 3 - z[0]]), "No row depends on z[1]"),
         (lambda z: jnp.array([1e-5, 1e5]) * (z - 2), "that of z[1] changes about 1e10 times"),
-        (lambda z: jnp.stack([z[0] - 1, -1 / z[1]]), "Apt to run away: z[1]."),
+        (lambda z: jnp.stack([z[0] - 1, -1 / z[1]]), "however far it moves: z[1]."),
         (lambda z: jnp.maximum(z - 50, 0) - 1, None),
         (lambda z: jax.lax.while_loop(lambda x: x[0] < -9, jnp.abs, z) - 2, None),
     ],
@@ -99,7 +99,7 @@ def test_a_nan_that_f_closes_over_is_named():
     data = {"cost": pd.Series([1, np.nan], MILLS), "limit": np.inf}
     problem = MCP(lambda z: z + data["cost"].to_numpy())
     found = report(problem, stopped(np.ones(2), np.ones(2), Status.INVALID_INPUT))
-    assert found.findings[0] == "data['cost'][Hill] is NaN."
+    assert found.findings[0] == "data['cost'][Hill] is NaN (f closes over it)."
 
 
 def test_labels_are_borrowed_from_args_only_where_rows_follow_them():
