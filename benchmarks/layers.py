@@ -1,7 +1,7 @@
 """A layer of each problem class and of qpax. `LAYERS[name](n)` gives it and its data's shapes."""
 
 import jax
-import jax.numpy as jnp
+import peers
 
 import jaxcp
 
@@ -11,7 +11,7 @@ def of(build, *shapes, **options):
 
 
 def cubic(M, q):
-    return jaxcp.MCP(lambda z: M @ z + z**3 + q, upper=jnp.full_like(q, jnp.inf))
+    return jaxcp.MCP(lambda z: M @ z + z**3 + q)
 
 
 def program_shapes(n):
@@ -19,15 +19,9 @@ def program_shapes(n):
     return (n, n), (n,), (n, n), (n,), (n // 4, n), (n // 4,)
 
 
-def qpax_layer(n):
-    import qpax
-
-    return lambda M, q, A, a, B, b: qpax.solve_qp_primal(M, q, B, -b, A, -a), program_shapes(n)
-
-
 CLASSES = {
     "LCP": lambda n: of(jaxcp.LCP, (n, n), (n,)),
-    "MCP": lambda n: of(cubic, (n, n), (n,)),
+    "MCP": lambda n: of(cubic, (n, n), (n,), z0=[1.0] * n),
     "AffineVI": lambda n: of(jaxcp.AffineVI, *program_shapes(n)),
     "StochasticLCP": lambda n: of(jaxcp.StochasticLCP, (8, n, n), (8, n)),
     "HorizontalLCP": lambda n: of(jaxcp.HorizontalLCP, (n, n), (n, n), (n,)),
@@ -37,7 +31,7 @@ CLASSES = {
         jaxcp.ExtendedHorizontalLCP, (n, n), (2, n, n), (n,), (1, n)
     ),
 }
-LAYERS = CLASSES | {"qpax": qpax_layer}
+LAYERS = CLASSES | {"qpax": lambda n: (peers.qpax_layer(), ((n, n), (n,)))}
 
 
 def gradient(layer):

@@ -20,6 +20,7 @@ from jaxcp._forms.base import Form
 from jaxcp._methods.base import Attempt, Solver
 from jaxcp._policy.default import default_stages
 from jaxcp._problems.base import Problem
+from jaxcp._problems.notes import call_notes
 
 _LARGE = 10**6  # numbers in a problem's data
 
@@ -115,8 +116,9 @@ def solve_with(
             _advice=tuple(problem._advice().items()),
         )
 
+    notes = call_notes(problem, solver, z0, tol=tol, max_steps=max_steps, time_limit=time_limit)
     with running(seconds) as clock:
-        return solve_batch(problem, z0)
+        return solve_batch(problem, z0)._note(notes)
 
 
 def _may_take_long(form: Form) -> bool:
@@ -137,7 +139,7 @@ def _stages(problem: Problem, form: Form, solver: Solver | None, z0: Any) -> tup
     if solver is None:
         return default_stages(form, z0 is not None)
     if isinstance(form, solver._accepts):
-        return (solver,)
+        return (solver._as_of_now(form),)
     able = sorted({kind.__name__ for kind in _named(Solver) if _takes(kind(), problem, z0)})
     raise TypeError(
         f"{type(solver).__name__} cannot solve this {type(problem).__name__}. Use "

@@ -16,6 +16,8 @@ import jaxlib.version
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxcp._base.target import on_cpu, target
+
 Result = TypeVar("Result")
 
 LONGEST_REDUCTION = 2048
@@ -41,7 +43,9 @@ def native(function: Callable[..., Result]) -> Callable[..., Result]:
         return function(*arguments), [_sample(leaf) for leaf in jax.tree.leaves(arguments)]
 
     def marked(*arguments: Any) -> Result:
-        if not _ENABLED or any(leaf.size == 0 for leaf in jax.tree.leaves(arguments)):
+        if not (_ENABLED and on_cpu()) or any(
+            leaf.size == 0 for leaf in jax.tree.leaves(arguments)
+        ):
             return function(*arguments)
         if not _IS_NEW_XLA:  # a constant would be moved inside, which leaves its argument unused
             arguments = lax.optimization_barrier(arguments)
@@ -60,9 +64,14 @@ def _sample(array: Array) -> Array:
 def native_on_cpu(function: Callable[..., Result]) -> Callable[..., Result]:
     """`native(function)` on a CPU, and plain `function` elsewhere."""
     compiled = jax.jit(function)
-    return lambda *arguments: lax.platform_dependent(
-        *arguments, cpu=native(compiled), default=compiled
-    )
+    kernel = native(compiled)
+
+    def either(*arguments: Any) -> Result:
+        if target.value is not None:
+            return kernel(*arguments)
+        return lax.platform_dependent(*arguments, cpu=kernel, default=compiled)
+
+    return either
 
 
 def vectorisable(vector: Array, *others: Any) -> tuple[Any, ...]:
@@ -72,7 +81,7 @@ def vectorisable(vector: Array, *others: Any) -> tuple[Any, ...]:
     speed. XLA turns unrolling off in a kernel that holds a scatter, so the vector is padded by one.
     """
     n = len(vector)
-    if not (_ENABLED and _IS_NEW_XLA and n in _UNROLLED_LENGTHS):
+    if not (_ENABLED and on_cpu() and _IS_NEW_XLA and n in _UNROLLED_LENGTHS):
         return vector, *others
     extra = -n % min(_VECTOR_BYTES // vector.dtype.itemsize, 2 ** (n - 1).bit_length())
     places = jnp.zeros(n + extra, vector.dtype).at[jnp.arange(n, dtype=jnp.int32)]

@@ -1,7 +1,6 @@
 """Solve a stack that is divided among devices: each device takes the instances that it holds."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from jaxcp._base.function import Function
 from jaxcp._base.pytree import is_concrete
 
 
-def shard_by_shard(kernel: partial[Any], stack: Any) -> Any:
+def shard_by_shard(kernel: Callable[[Any], Any], stack: Any) -> Any:
     """`kernel(stack)`, with no exchange between devices inside it, which native kernels forbid."""
     shardings = [each for each in map(_sharding, jax.tree.leaves(stack)) if each is not None]
     if not shardings:
@@ -31,7 +30,7 @@ def shard_by_shard(kernel: partial[Any], stack: Any) -> Any:
     # A user's function was traced for the whole mesh, and cannot be replayed on a part of it.
     parts = jax.tree.leaves(stack, is_leaf=lambda part: isinstance(part, Function))
     if any(names) and not any(isinstance(part, Function) for part in parts):
-        return _on_each_device(kernel.func, kernel.args, mesh, tuple(names), stack)
+        return _compiled_on_each_device(kernel, mesh, tuple(names), stack)
     if not mesh.explicit_axes:
         return jax.tree.map(_replicate, kernel(jax.tree.map(_replicate, stack)))
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
@@ -45,10 +44,9 @@ def explicit_mesh(tree: Any) -> Any:
     return next((each.mesh.abstract_mesh for each in shardings if each.mesh.explicit_axes), None)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _on_each_device(
-    function: Callable[..., Any], arguments: tuple[Any, ...], mesh: Any, names: Any, stack: Any
-) -> Any:
+def on_each_device(kernel: Callable[[Any], Any], mesh: Any, names: Any, stack: Any) -> Any:
+    """`names` gives, for each axis of the stack, the axes of the mesh that divide it."""
+
     def spec(leaf: Array) -> PartitionSpec:
         lengths = leaf.shape[: len(names)]
         return PartitionSpec(*(x if n > 1 else None for x, n in zip(names, lengths, strict=True)))
@@ -58,12 +56,15 @@ def _on_each_device(
             length if name is None else length // lax.axis_size(name)
             for length, name in zip(stack.shape, names, strict=True)
         )
-        return function(*arguments, stack._replace(shape=shape))
+        return kernel(stack._replace(shape=shape))
 
     specs = (jax.tree.map(spec, stack),)
     return jax.shard_map(
         local, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(*names), check_vma=False
     )(_reshard(stack, mesh, spec) if mesh.explicit_axes else stack)
+
+
+_compiled_on_each_device = jax.jit(on_each_device, static_argnums=(0, 1, 2))
 
 
 def _sharding(leaf: Any) -> NamedSharding | None:

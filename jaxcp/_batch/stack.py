@@ -1,5 +1,6 @@
 """Batches as one flat stack of instances, however the user's `vmap`s were nested."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -10,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxcp._base.native import native, native_on_cpu
+from jaxcp._base.native import native
 from jaxcp._base.pytree import Node, is_concrete
+from jaxcp._base.target import on_cpu
+from jaxcp._batch.lowering import for_its_target
 from jaxcp._batch.sharding import shard_by_shard
 
 _ACCELERATOR_GROUP = 256
@@ -51,14 +54,39 @@ class Stack(Node):
     def _row(self, index: Array | int, own: tuple[int, ...]) -> Array | int:
         row: Array | int = 0
         for axis, length in enumerate(own):
-            if length > 1:
+            if length != 1:
                 row = row * length + index // math.prod(self.shape[axis + 1 :]) % length
         return row
+
+    def map(self, function: Callable[[Any], Any]) -> Any:
+        """`function` of all instances at once, by a `vmap` for each axis."""
+        if not self.shape:
+            return function(self.tree)
+        leaves, structure = jax.tree.flatten(self.tree)
+        axes = [None if x.shape[0] == 1 else 0 for x in leaves]
+
+        def inner(leaves: list[Array]) -> Any:
+            return Stack(jax.tree.unflatten(structure, leaves), self.shape[1:]).map(function)
+
+        return jax.vmap(inner, (axes,), axis_size=self.shape[0])(
+            [x[0] if x.shape[0] == 1 else x for x in leaves]
+        )
 
     def example(self) -> Any:
         """The shapes and dtypes of one instance."""
         depth = len(self.shape)
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[depth:], x.dtype), self.tree)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fitted:
+    """A kernel that compares by its parts, so that `jit` recognises it."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def __call__(self, stack: Stack) -> Any:
+        return for_its_target(partial(self.function, *self.arguments), stack)
 
 
 def on_stacks(kernel: partial[Any]) -> Callable[[Any], Any]:
@@ -68,10 +96,12 @@ def on_stacks(kernel: partial[Any]) -> Callable[[Any], Any]:
     must not reach the result: put it inside a custom derivative rule.
     """
 
+    fitted = _Fitted(kernel.func, kernel.args)
+
     def at_shape(shape: tuple[int, ...], tree: Any) -> Any:
         if is_concrete(tree):
-            return shard_by_shard(kernel, Stack(tree, shape))
-        function = custom_vmap(lambda tree: shard_by_shard(kernel, Stack(tree, shape)))
+            return shard_by_shard(fitted, Stack(tree, shape))
+        function = custom_vmap(lambda tree: shard_by_shard(fitted, Stack(tree, shape)))
 
         @function.def_vmap
         def add_axis(size: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
@@ -98,9 +128,11 @@ def map_instances(
     if count == 0:
         return _blank(function, stack, stack.shape)
     if count == 1:
-        results = (native_on_cpu(function) if is_native else function)(stack.instance(0))
+        results = (native(function) if is_native else function)(stack.instance(0))
         return jax.tree.map(lambda x: x.reshape(*stack.shape, *x.shape), results)
-    lanes = min(lanes, count)
+    if not on_cpu():
+        return stack.map(function)
+    lanes = 1 if jax.export.is_symbolic_dim(count) else min(lanes, count)
 
     def walk(stack: Stack) -> Any:
         def tile(number: Array, results: Any) -> Any:
@@ -109,15 +141,10 @@ def map_instances(
             done = _group(lambda index: function(stack.instance(index)), first + _range(lanes))
             return jax.tree.map(partial(_write, first), results, done)
 
-        tiles = jnp.int32(-(-count // lanes))
+        tiles = jnp.asarray((count + lanes - 1) // lanes, jnp.int32)
         return lax.fori_loop(jnp.int32(0), tiles, tile, _blank(function, stack, (count,)))
 
-    def at_once(stack: Stack) -> Any:
-        return _group(lambda index: function(stack.instance(index)), _range(count))
-
-    results = lax.platform_dependent(
-        stack, cpu=native(walk) if is_native else walk, default=at_once
-    )
+    results = (native(walk) if is_native else walk)(stack)
     return jax.tree.map(lambda x: x.reshape(*stack.shape, *x.shape[1:]), results)
 
 
@@ -133,7 +160,8 @@ def revise_instances(
         return results
     results = jax.tree.map(lambda x: x.reshape(count, *x.shape[depth:]), results)
     chosen = chosen.reshape(count)
-    lanes = min(count, revision_lanes())
+    lanes = 1 if on_cpu() else _ACCELERATOR_GROUP
+    lanes = lanes if jax.export.is_symbolic_dim(count) else min(count, lanes)
 
     def revise(queue: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
         position, results = state
@@ -152,14 +180,6 @@ def revise_instances(
         lambda state: state[0] < total, partial(revise, queue), (jnp.int32(0), results)
     )
     return jax.tree.map(lambda x: x.reshape(*stack.shape, *x.shape[1:]), results)
-
-
-def revision_lanes() -> int:
-    """How many instances are revised together. It affects speed alone.
-
-    Asking `lax.platform_dependent` instead would trace every fallback twice.
-    """
-    return 1 if jax.default_backend() == "cpu" else _ACCELERATOR_GROUP
 
 
 def _positions(chosen: Array) -> Array:

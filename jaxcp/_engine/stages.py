@@ -44,10 +44,11 @@ def run_stages(plan: Plan, stack: Stack) -> Attempt:
     task, verbose = stack.example(), plan.verbose and is_eager()
     began = announce(plan.stages[0]) if verbose else None
     attempts, pending = _first_stage(plan._replace(verbose=False), stack)
-    judged = [_Judge()] if task.tol is None and has_judge(task.form) else []
+    judged = [_Judge()] if task.tol is None and _has_judge(task.form) else []
     later = [*judged, *plan.stages[1:]] if attempts.point.size else []
     if not (is_concrete(pending) and pending.is_fully_addressable):
         return _run_later(plan, later, 0, stack, attempts, pending)[0] if later else attempts
+    pending.block_until_ready()  # the user may refill a NumPy buffer that the work still reads
     for done, stage in enumerate(later):
         if not np.asarray(pending).any():
             break
@@ -61,9 +62,19 @@ def run_stages(plan: Plan, stack: Stack) -> Attempt:
                 log_outcome(attempts, began)
                 began = announce(stage)
         attempts, pending = _run_later(plan, later[: done + 1], done, stack, attempts, pending)
+        pending.block_until_ready()
     if began is not None:
         log_outcome(attempts, began)
     return attempts
+
+
+def _has_judge(form: Form) -> bool:
+    return has_judge(form) or has_judge(jax.eval_shape(_in_full, form))
+
+
+@jax.jit
+def _in_full(form: Form) -> Form:
+    return form.in_full()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,7 +176,8 @@ def _begin(plan: Plan, task: Task) -> Attempt:
 @partial(jax.jit, static_argnums=0)
 def _retry(max_steps: int | None, turn: _Schedule, task: Task, before: Attempt) -> Attempt:
     """One solver's turn, and the verdict on its best point. The better of the two points stays."""
-    form, fresh = task.form, task.form.starting_point(task.guess)
+    form = _in_full(task.form)
+    fresh = form.starting_point(task.guess)
     most = np.iinfo(np.int32).max if max_steps is None else max_steps
     cap = before.steps + jnp.minimum(turn.caps, most - before.steps)
     limits = Limits(

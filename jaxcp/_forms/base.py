@@ -41,6 +41,11 @@ class Form(Node, abc.ABC):
             "exact derivative, or state the problem as a dense LCP or MCP."
         )
 
+    def in_full(self) -> "Form":
+        """The form that later stages and `judge` see. It has the same points, and may hold what a
+        first stage can do without."""
+        return self
+
     def is_valid(self) -> Array:
         """False makes the status INVALID_INPUT."""
         return all_finite(self)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.native import native, vectorisable
+from jaxcp._base.target import on_cpu
 from jaxcp._linalg.dense import (
     SMALL,
     diagonal,
@@ -27,27 +28,22 @@ def solve_block(
     this can be part of a native kernel.
     """
     n = len(matrix)
+    if not on_cpu():  # a batch runs in step there, so it would run every branch
+        return _factor(*_padded(matrix, chosen, right), transpose)
     if n <= SMALL:
         return _eliminate(matrix.T if transpose else matrix, chosen, right)
     # Shapes are static, so the block is padded to one of a few. Half full is the usual case.
     sizes = [n * sixteenths // 16 for sixteenths in (5, 8, 9, 11)]
 
-    def gathered(matrix: Array, chosen: Array, right: Array) -> tuple[Array, Array]:
-        order, ranks, count = native(_chosen_first)(chosen)
+    order, ranks, count = native(_chosen_first)(chosen)
 
-        def branch(size: int) -> tuple[Array, Array]:
-            system = native(_leading_block)(matrix, order[:size], count, right)
-            solution, sound = _factor(*system, transpose)
-            return jnp.where(chosen[:, None], _take(solution, ranks), 0), sound
+    def branch(size: int) -> tuple[Array, Array]:
+        system = native(_leading_block)(matrix, order[:size], count, right)
+        solution, sound = _factor(*system, transpose)
+        return jnp.where(chosen[:, None], _take(solution, ranks), 0), sound
 
-        bucket = (count > jnp.array(sizes, jnp.int32)).sum()
-        return lax.switch(bucket, [partial(branch, size) for size in (*sizes, n)])
-
-    def in_place(matrix: Array, chosen: Array, right: Array) -> tuple[Array, Array]:
-        return _factor(*_padded(matrix, chosen, right), transpose)
-
-    # An accelerator runs a batch in step, and so would run every branch.
-    return lax.platform_dependent(matrix, chosen, right, cpu=gathered, default=in_place)
+    bucket = (count > jnp.array(sizes, jnp.int32)).sum()
+    return lax.switch(bucket, [partial(branch, size) for size in (*sizes, n)])
 
 
 def masked(matrix: Array, chosen: Array) -> Array:

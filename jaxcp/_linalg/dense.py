@@ -5,9 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.target import on_cpu
+
 SMALL = 32
 """Up to this order, a call to LAPACK costs more than the elimination it performs."""
 _LARGEST_TO_COPY = 400  # a larger copy lands on fresh pages, whose faults cost more than threads
+
+
+def is_small(order: int) -> bool:
+    """Whether a loop of ours beats a library's factorisation. On an accelerator it never does."""
+    return order <= SMALL and on_cpu()
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
@@ -95,7 +102,7 @@ class Factors(NamedTuple):
     def solve(self, right: Array) -> Array:
         """The solution for a vector, or for each column of a matrix."""
         right = right.at[self.order].get(mode="promise_in_bounds")
-        if len(self.order) <= SMALL:
+        if is_small(len(self.order)):
             return matmul(self.packed, right)
         columns = right.reshape(len(right), -1)
         columns = lax.linalg.triangular_solve(
@@ -107,7 +114,7 @@ class Factors(NamedTuple):
 
 def factor(matrix: Array) -> Factors:
     n = len(matrix)
-    if n > SMALL:
+    if not is_small(n):
         packed, _, order = lax.linalg.lu(matrix)
         return Factors(packed, order, jnp.diagonal(packed))
     positions = jnp.arange(n, dtype=jnp.int32)

@@ -12,7 +12,7 @@ from jaxcp._base.clock import has_time
 from jaxcp._base.pytree import all_finite, select
 from jaxcp._base.status import RUNNING, Status
 from jaxcp._forms.base import Form
-from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.check import Check, has_judge, screen
 
 _STEPS_BETWEEN_GLANCES = 64
 
@@ -67,6 +67,10 @@ class Solver(abc.ABC):
     def _step_cap(self, form: Any) -> int:
         """The number of steps allowed when the user sets none. It may look at shapes only."""
 
+    def _as_of_now(self, form: Any) -> "Solver":
+        """This solver, with a `Snapshot` in the place of each function among its settings."""
+        return self
+
     def _lanes(self, form: Any) -> int:
         """How many instances of a batch a CPU should take together."""
         return 1
@@ -108,6 +112,10 @@ class IterativeSolver(Solver):
     @abc.abstractmethod
     def _step(self, setup: Any, state: Any) -> Any: ...
 
+    def _first_state(self, setup: Any, start: Array, limits: Limits) -> Any:
+        """`_init`, for a method whose first state depends on its turn."""
+        return self._init(setup, start)
+
     def _steps(self, setup: Any, state: Any, most: Array) -> tuple[Any, Array | int]:
         """The state after at least one step and at most `most`, and their number.
 
@@ -128,6 +136,9 @@ class IterativeSolver(Solver):
 
         def review(loop: _Loop) -> _Loop:
             point, check = self._observe(form, setup, loop.state, limits.tol)
+            if before is not None and limits.tol is None and has_judge(form):
+                # The engine judges a later stage in any case, so this need not be compiled.
+                check = check._replace(certain=jnp.array(False))
             best = loop.check
             better = all_finite(point) & is_better(check, best)
             # A point that passes only just is refined for as long as that pays.
@@ -161,7 +172,9 @@ class IterativeSolver(Solver):
                 Check(before.f, before.residual, no, no, before.merit, no),
                 before.history,
             )
-        loop = _Loop(self._init(setup, start), point, check, check.settled, steps, history)
+        loop = _Loop(
+            self._first_state(setup, start, limits), point, check, check.settled, steps, history
+        )
         loop = lax.while_loop(is_running, advance, loop)
         unhalted = jnp.where(loop.finished, Status.STALLED, Status.MAX_STEPS)
         halt = jnp.where(loop.state.halt == RUNNING, unhalted, loop.state.halt)

@@ -33,13 +33,13 @@ class QuickSolver(Solver):
         return False
 
     def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
-        warm = limits.warm or before is not None
+        warm, no = limits.warm or before is not None, jnp.array(False)
         if warm:
             start = start if before is None else before.point
             first = screen(form, start, limits.tol)
         else:
             f = form.evaluate_cold(start)
-            first = Check.of(f, largest(form.natural_residual(start, f)), jnp.array(False))
+            first = Check.of(f, largest(form.natural_residual(start, f)), no)
         steps = jnp.int32(0) if before is None else before.steps
         history = record(limits.history, steps, first.residual)
 
@@ -65,10 +65,10 @@ class QuickSolver(Solver):
         cap = jnp.where(first.settled, steps, limits.max_steps)
         point, going, steps, history = search(form, start, first.f, cap, steps, history)
         last = screen(form, point, limits.tol)
-        improved = (last.certain | last.settled | (last.merit < first.merit)) & ~first.settled
+        # A start that is solved has taken no step. The compiler drops all that `solved` needs.
+        last, first = last._replace(solved=last.certain), first._replace(solved=no, certain=no)
+        improved = last.certain | last.settled | (last.merit < first.merit)
         point, check = select(improved, (point, last), (start, first))
-        # With the rough margin for rounding unused, the compiler drops it.
-        check = check._replace(solved=check.certain)
         # Invalid data leave f undefined, so a point that passes vouches for them.
         valid = lax.cond(check.solved, lambda: jnp.array(True), form.is_valid)
         halt = jnp.where(going, Status.MAX_STEPS, Status.STALLED)

@@ -11,7 +11,7 @@ from jaxcp._base.pytree import select
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
-from jaxcp._linalg.dense import SMALL, diagonal, factor, magnitude_matvec
+from jaxcp._linalg.dense import SMALL, diagonal, factor, is_small, magnitude_matvec
 from jaxcp._linalg.lanes import solve_in_lanes
 from jaxcp._methods.quick import QuickSolver
 
@@ -61,7 +61,7 @@ class ProjectedNewton(QuickSolver):
             landing[:, None], jnp.eye(len(z), dtype=z.dtype), weights[:, None] * jacobian
         )
         step = (
-            solve_in_lanes(matrix, residual) if len(z) <= SMALL else factor(matrix).solve(residual)
+            solve_in_lanes(matrix, residual) if is_small(len(z)) else factor(matrix).solve(residual)
         )
 
         aim = form.project(z - length * step)

@@ -12,7 +12,7 @@ from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
-from jaxcp._methods.base import IterativeSolver, halt_if
+from jaxcp._methods.base import IterativeSolver, Limits, halt_if
 from jaxcp._methods.newton.semismooth import NewtonState, Setup, begin, newton_step
 from jaxcp._verdict.check import Check
 
@@ -27,6 +27,8 @@ class _State(NamedTuple):
     inner_steps: Array
     round_steps: Array
     restarts: Array
+    is_plain: Array
+    """Whether there is no pull and no restart, as in `SemismoothNewton`."""
     halt: Array
 
 
@@ -58,8 +60,7 @@ class ProximalNewton(IterativeSolver):
         return setup.observe(state.newton, tol)
 
     def _init(self, setup: Setup, start: Array) -> _State:
-        newton, zero = begin(setup.form, start, 1.0), jnp.int32(0)
-        return _State(newton, newton.merits[0], zero, zero, zero, halt_if(False))
+        return _begin(setup, jnp.array(False))
 
     def _step(self, setup: Setup, state: _State) -> _State:
         newton = newton_step(setup.form, state.newton)
@@ -74,7 +75,7 @@ class ProximalNewton(IterativeSolver):
         restarts = state.restarts + over.astype(jnp.int32)
         z = jnp.where(over, _scattered(setup, restarts), z)
         pull = jnp.where(over, (restarts % 2 == 0).astype(z.dtype), pull)
-        anew = solved | failed | over
+        anew = (solved | failed | over) & ~state.is_plain
         newton = lax.cond(anew, lambda: begin(setup.form, z, pull), lambda: newton)
         return _State(
             newton,
@@ -82,8 +83,21 @@ class ProximalNewton(IterativeSolver):
             jnp.where(anew, 0, inner_steps),
             jnp.where(over, 0, state.round_steps + 1),
             restarts,
-            halt_if(restarts > self.restarts),
+            state.is_plain,
+            jnp.where(state.is_plain, newton.halt, halt_if(restarts > self.restarts)),
         )
+
+
+class PlainThenProximal(ProximalNewton):
+    """`SemismoothNewton` at its first turn and `ProximalNewton` at the next, compiled once."""
+
+    def _first_state(self, setup: Setup, start: Array, limits: Limits) -> _State:
+        return _begin(setup, jnp.logical_not(limits.again))
+
+
+def _begin(setup: Setup, is_plain: Array) -> _State:
+    newton, zero = begin(setup.form, setup.start, jnp.where(is_plain, 0, 1)), jnp.int32(0)
+    return _State(newton, newton.merits[0], zero, zero, zero, is_plain, halt_if(False))
 
 
 def _scattered(setup: Setup, seed: Array) -> Array:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcp._base.native import native_on_cpu
 from jaxcp._base.precision import epsilon
+from jaxcp._base.target import on_cpu
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._linalg.block import solve_block
@@ -33,9 +34,10 @@ class _State(NamedTuple):
 class BlockPivoting(QuickSolver):
     """Guess the free unknowns by projected steps, solve for them, and exchange all that are wrong.
 
-    The guess costs a few dozen products with M, in single precision and with the step lengths of
-    Barzilai and Borwein. A step factors the free block alone, and on a well-conditioned monotone
-    problem one or two suffice. It gives up when the number of wrong unknowns stops falling.
+    On a CPU the guess costs a few dozen products with M, in single precision and with the step
+    lengths of Barzilai and Borwein; on an accelerator it is one step. A step factors the free block
+    alone, and on a well-conditioned monotone problem a few suffice. It gives up when the number of
+    wrong unknowns stops falling.
     With `z0`, the guess is that the same unknowns are free as there.
     """
 
@@ -53,7 +55,12 @@ class BlockPivoting(QuickSolver):
         units = lax.rsqrt(jnp.where(curvature > 0, curvature, usual))
         lower, upper = form.bounds
         # A start's own sides are kept, so that a path stays on its branch of solutions.
-        side = _sides(start, lower, upper) if warm else _guess_sides(form, start, f, units)
+        if warm:
+            side = _sides(start, lower, upper)
+        elif on_cpu():
+            side = _guess_sides(form, start, f, units)
+        else:  # there, a step costs hardly more than a product does
+            side = _sides(start - f * units * units, lower, upper)
         z = jnp.where(side < 0, lower, jnp.where(side > 0, upper, start))
         unknown = Progress.start(jnp.array(jnp.inf, z.dtype))
         return _State(z, (side == 0) & (lower < upper), units, unknown, jnp.array(True))
