@@ -1,22 +1,29 @@
 """Box problems whose Jacobian is an operator, and is never made dense."""
 
 import abc
-from typing import ClassVar, Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxcp._base.host import call_numpy, here_or_elsewhere
 from jaxcp._base.pytree import all_finite
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
+from jaxcp._linalg.colouring import Colouring
 from jaxcp._linalg.derived import Block
+from jaxcp._linalg.direct import Triplets
+from jaxcp._linalg.direct_solves import solve_exactly
 from jaxcp._linalg.krylov import Map
 from jaxcp._linalg.least_norm import solve_submatrix
 from jaxcp._linalg.operators import MatrixFree, Operator
-from jaxcp._linalg.systems import Scaled, solve_differentiably
+from jaxcp._linalg.pattern import Route
+from jaxcp._linalg.sparse import SparseMatrix
+from jaxcp._linalg.systems import Scaled, iterate_fully, solve_differentiably
 
 
 class LargeBox(Box):
@@ -26,6 +33,14 @@ class LargeBox(Box):
     @abc.abstractmethod
     def linearise(self, z: Array) -> Operator:
         """The Jacobian of f."""
+
+    @property
+    @abc.abstractmethod
+    def route(self) -> Route: ...
+
+    @abc.abstractmethod
+    def entries_at(self, z: Array) -> Triplets:
+        """The Jacobian's entries, unless the route is to iterate."""
 
     @property
     def size(self) -> int:
@@ -45,18 +60,47 @@ class LargeBox(Box):
         return Scaled(block, scale, lambda x: share * inverse(share * x) + (1 - share) * x / scale)
 
     def solve_free(self, z: Array, free: Array, right: Array) -> Array:
-        return solve_differentiably(_free_block, (self, z, free, None), right)
+        return solve_differentiably(_free_block, (self, z, free, None), right, _solve_block)
 
     def solve_stiffened(self, z: Array, free: Array, stiffness: Array, right: Array) -> Array:
-        return solve_differentiably(_free_block, (self, z, free, stiffness), right)
+        return solve_differentiably(_free_block, (self, z, free, stiffness), right, _solve_block)
 
     def typical_slopes(self, z: Array) -> Array:
         return self.linearise(self.interior(z)).scale()
 
 
-def _free_block(data: tuple[LargeBox, Array, Array, Array | None]) -> Scaled:
+_BlockData = tuple[LargeBox, Array, Array, Array | None]
+
+
+def _free_block(data: _BlockData) -> Scaled:
     form, z, free, shift = data
     return form.block(Scaled.of(form.linearise(z)), free, shift)
+
+
+def _solve_block(data: _BlockData, transpose: bool, right: Array) -> Array:
+    """By the form's route. Where there is no host, iterating takes the place of factoring."""
+    route = data[0].route
+
+    def iterate(data: _BlockData, right: Array) -> Array:
+        return iterate_fully(_free_block, data, transpose, right)
+
+    def factor(data: _BlockData, right: Array) -> Array:
+        form, z, free, shift = data
+        solve = partial(solve_exactly, transpose=transpose, if_best=route is Route.UNKNOWN)
+        return call_numpy(solve, right, form.entries_at(z), free, shift, right)
+
+    def in_turn(first: Any, second: Any, data: _BlockData, right: Array) -> Array:
+        x = first(data, right)
+        return lax.cond(all_finite(x), lambda *_: x, second, data, right)
+
+    if route is Route.ITERATE:
+        return iterate(data, right)
+    here = {
+        Route.FACTOR: factor if data[0].is_affine else partial(in_turn, factor, iterate),
+        Route.UNKNOWN: partial(in_turn, factor, iterate),
+        Route.ITERATE_FIRST: partial(in_turn, iterate, factor),
+    }
+    return here_or_elsewhere(here[route], iterate, right, data, right)
 
 
 class OperatorBox(LargeBox):
@@ -86,6 +130,15 @@ class OperatorBox(LargeBox):
     def linearise(self, z: Array) -> Operator:
         return self.M
 
+    @property
+    def route(self) -> Route:
+        is_stored = isinstance(self.M, SparseMatrix) and self.preconditioner is None
+        return self.M.route if is_stored else Route.ITERATE  # type: ignore[attr-defined]
+
+    def entries_at(self, z: Array) -> Triplets:
+        assert isinstance(self.M, SparseMatrix)
+        return Triplets(*self.M.entries_to_factor())
+
     def jacobian(self, z: Array) -> Array:
         return self.M.todense()
 
@@ -111,9 +164,20 @@ class OperatorBox(LargeBox):
 
 class LargeNonlinearBox(LargeBox, NonlinearBox):
     is_affine = False
+    colouring: Colouring | None
 
-    def __init__(self, form: NonlinearBox, preconditioner: Map | None) -> None:
-        self._assign(**vars(form), preconditioner=preconditioner)
+    def __init__(
+        self, form: NonlinearBox, preconditioner: Map | None, colouring: Colouring | None = None
+    ) -> None:
+        self._assign(**vars(form), preconditioner=preconditioner, colouring=colouring)
+
+    @property
+    def route(self) -> Route:
+        return Route.ITERATE if self.colouring is None else self.colouring.route
+
+    def entries_at(self, z: Array) -> Triplets:
+        assert self.colouring is not None
+        return self.colouring.entries(self.linearise(z))
 
     def linearise(self, z: Array) -> Operator:
         return MatrixFree(jax.linearize(self.smooth_evaluate, z)[1], z)

@@ -139,6 +139,9 @@ class Dense(Stored):
     def __matmul__(self, x: Array) -> Array:
         return matvec(self.array, x)
 
+    def transposed_product(self, x: Array) -> Array:
+        return matvec(self.array.T, x)
+
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)
 

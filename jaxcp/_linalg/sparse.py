@@ -15,8 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcp._base.inputs import on_device
 from jaxcp._linalg.banded import WIDEST, Band, shifted
 from jaxcp._linalg.operators import Stored
+from jaxcp._linalg.pattern import Placement, Route
 
 _MOST_DIAGONALS = 32
 _LONGEST_ROW = 32
@@ -48,10 +50,11 @@ class Entries(NamedTuple):
 class SparseMatrix(Stored):
     """`diagonals[k, i]` is the entry `(i, i + offsets[k])`. The main diagonal comes first."""
 
-    _static: ClassVar[tuple[str, ...]] = ("offsets", "is_narrow")
+    _static: ClassVar[tuple[str, ...]] = ("offsets", "is_narrow", "route")
     offsets: Any
     is_narrow: bool
     """Whether the diagonals are near the main one, and any other entries are of low rank."""
+    route: Route = Route.ITERATE
     diagonals: Array
     others: tuple[Entries, ...]
 
@@ -111,6 +114,13 @@ class SparseMatrix(Stored):
         )
         return rows, columns, values
 
+    def entries_to_factor(self) -> tuple[Array, Array, Array]:
+        """`entries`, with any padding moved to the diagonal, where it causes no fill."""
+        rows, columns, values = self.entries()
+        if self.route is Route.FACTOR:
+            return rows, columns, values
+        return rows, jnp.where(values == 0, rows, columns), values
+
     def map(self, function: Callable[[Array, Array, Array], Array]) -> "SparseMatrix":
         first, *others = (
             part._replace(values=function(*part.positions(), part.values)) for part in self._parts()
@@ -125,6 +135,7 @@ class TracedSparseMatrix(SparseMatrix):
     """
 
     _static = ("is_narrow",)
+    route = Route.UNKNOWN
     overflows: Array
 
     def __matmul__(self, x: Array) -> Array:
@@ -182,7 +193,27 @@ def from_known_pattern(size: int, rows: Any, columns: Any, values: Any) -> Spars
         diagonals=stored[:middle].reshape(-1, size),
         others=tuple(others),
     )
-    return jax.tree.map(jnp.asarray, matrix)
+    return jax.tree.map(on_device, matrix)
+
+
+def from_placement(placement: Placement, values: Any) -> SparseMatrix:
+    """A matrix that will be factored. It has few products, and triplets compile fastest."""
+    pattern = placement.pattern
+    if isinstance(values, np.ndarray):
+        summed: Any = placement.gather(values).astype(values.dtype)
+    else:
+        slots = placement.slots.astype(np.int32)
+        summed = jnp.zeros(len(pattern.keys), values.dtype).at[slots].add(values)
+    loose = np.flatnonzero(pattern.rows != pattern.columns)
+    rows, columns = (each[loose].astype(np.int32) for each in (pattern.rows, pattern.columns))
+    matrix = SparseMatrix(
+        offsets=(0,),
+        is_narrow=False,
+        route=Route.FACTOR,
+        diagonals=summed[pattern.diagonal][None],
+        others=(Entries(rows, columns, summed[loose]),),
+    )
+    return jax.tree.map(on_device, matrix)
 
 
 def _worthwhile_offsets(size: int, shifts: np.ndarray) -> np.ndarray:
@@ -208,7 +239,9 @@ def _is_low_rank(rows: np.ndarray, columns: np.ndarray) -> bool:
 @functools.partial(jax.jit, static_argnums=0)
 def from_traced_pattern(size: int, rows: Array, columns: Array, values: Array) -> SparseMatrix:
     """The same for positions that are traced. Those outside the matrix are padding."""
-    inside = (rows < size) & (columns < size)
+    if not len(values):  # nothing could be gathered from
+        rows, columns, values = (jnp.pad(each, (0, 1)) for each in (rows, columns, values))
+    inside = (rows >= 0) & (rows < size) & (columns >= 0) & (columns < size)
     rows, columns = (jnp.where(inside, each, 0).astype(jnp.int32) for each in (rows, columns))
     values, shifts = jnp.where(inside, values, 0), columns - rows
     # With no more entries to a row than this, a full band or a stencil fits.

@@ -140,26 +140,37 @@ def _adjoint(preconditioner: Map, example: Array) -> Map:
     return transposed
 
 
-def solve_differentiably(build: Callable[[Any], Scaled], data: Any, right: Array) -> Array:
+LinearSolver = Callable[[Any, bool, Array], Array]
+"""Takes the data of a system, whether to transpose it, and a right-hand side. NaN if it fails."""
+
+
+def iterate_fully(
+    build: Callable[[Any], Scaled], data: Any, transpose: bool, right: Array
+) -> Array:
+    system = build(data).transposed() if transpose else build(data)
+    tolerance = 1e-11 if jnp.finfo(right.dtype).bits == 64 else 1e-6
+    x, is_resolved, is_usable, _ = system.solve(right, tolerance, thorough=True)
+    return jnp.where(is_resolved | is_usable, x, jnp.nan)
+
+
+def solve_differentiably(
+    build: Callable[[Any], Scaled], data: Any, right: Array, solver: LinearSolver | None = None
+) -> Array:
     """Solve with `build(data)` to full precision, under any transformation.
 
     Where no method converges the result is NaN, since a wrong derivative would go unnoticed.
     """
 
     def solve(transpose: bool, _: object, right: Array) -> Array:
-        return on_stacks(partial(_solve_stack, build, transpose))((data, right))
+        return on_stacks(partial(_solve_stack, build, solver, transpose))((data, right))
 
     product = build(data).matrix.__matmul__
     return lax.custom_linear_solve(product, right, partial(solve, False), partial(solve, True))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _solve_stack(build: Callable[[Any], Scaled], transpose: bool, stack: Stack) -> Array:
-    def solve(instance: tuple[Any, Array]) -> Array:
-        data, right = instance
-        system = build(data).transposed() if transpose else build(data)
-        tolerance = 1e-11 if jnp.finfo(right.dtype).bits == 64 else 1e-6
-        x, is_resolved, is_usable, _ = system.solve(right, tolerance, thorough=True)
-        return jnp.where(is_resolved | is_usable, x, jnp.nan)
-
-    return map_instances(solve, stack)
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _solve_stack(
+    build: Callable[[Any], Scaled], solver: LinearSolver | None, transpose: bool, stack: Stack
+) -> Array:
+    solve = solver or partial(iterate_fully, build)
+    return map_instances(lambda instance: solve(instance[0], transpose, instance[1]), stack)

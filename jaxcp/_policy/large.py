@@ -4,10 +4,14 @@ from typing import Any
 
 import jax
 
+from jaxcp._base.pytree import is_eager
 from jaxcp._forms.large import LargeBox, OperatorBox
+from jaxcp._linalg.pattern import Route
 from jaxcp._linalg.sparse import SparseMatrix
 from jaxcp._methods.base import Briefly, Solver
 from jaxcp._methods.densified import Densified
+from jaxcp._methods.direct.nonlinear import JosephyNewton, SmoothingNewton
+from jaxcp._methods.direct.stages import DirectInteriorPoint, Placed
 from jaxcp._methods.interior.sparse import InteriorStart
 from jaxcp._methods.newton.krylov import BriefNewton, NewtonKrylov
 from jaxcp._methods.pivoting.lemke import Lemke
@@ -24,7 +28,7 @@ DENSE_ON_REQUEST = 5000
 """Up to this many, a dense solver that the user names gets a dense copy."""
 
 
-def sparse_stages(form: LargeBox) -> tuple[Solver, ...]:
+def iterative_stages(form: LargeBox) -> tuple[Solver, ...]:
     """Each method that only finds a start is followed by Newton's, which has the last word."""
     if not isinstance(form, OperatorBox):
         return NewtonKrylov(), InteriorStart(), NewtonKrylov()
@@ -33,6 +37,34 @@ def sparse_stages(form: LargeBox) -> tuple[Solver, ...]:
     newton = NewtonKrylov()
     stages = newton, ExtragradientStart(), newton, InteriorStart(), newton
     return (AcceleratedStart(), *stages) if form.preconditioner is None else stages
+
+
+def sparse_stages(form: LargeBox) -> tuple[Solver, ...]:
+    """Factorisations on the host take their place among the iterations by the form's route."""
+    iterative, route = iterative_stages(form), form.route
+    factoring = _factoring_stages(form)
+    if route is Route.ITERATE:
+        # A compiled band solve calls no host. Outside `jit` an unused stage costs nothing.
+        is_free = isinstance(form, OperatorBox) and is_narrow(form.M) and is_eager()
+        return (*iterative, *factoring) if is_free else iterative
+    if route is Route.FACTOR:
+        if not form.is_affine:  # the pattern may be the user's, and wrong
+            return *factoring, *iterative
+        if is_eager() and jax.default_backend() == "cpu":
+            return factoring
+        return *factoring, *(Placed(None, stage) for stage in iterative)
+    after_newton = 1 + next(
+        k for k, stage in enumerate(iterative) if isinstance(stage, NewtonKrylov)
+    )
+    stages = *iterative[:after_newton], *factoring, *iterative[after_newton:]
+    if route is Route.UNKNOWN:
+        return Placed(DirectInteriorPoint(if_best=True), None), *stages
+    return stages
+
+
+def _factoring_stages(form: LargeBox) -> tuple[Solver, ...]:
+    exact = DirectInteriorPoint() if form.is_affine else JosephyNewton()
+    return tuple(Placed(stage, None) for stage in (exact, SmoothingNewton(), exact))
 
 
 def large_stages(form: LargeBox, warm: bool) -> tuple[Solver, ...]:

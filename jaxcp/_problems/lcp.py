@@ -16,7 +16,6 @@ from jaxcp._base.inputs import (
     cast,
     floating_arrays,
     on_device,
-    require_same_order,
     shape_error,
 )
 from jaxcp._base.status import Status
@@ -29,10 +28,10 @@ from jaxcp._policy.large import DENSE_UNLESS_TRIDIAGONAL
 from jaxcp._problems.base import BatchAxis
 from jaxcp._problems.bounds import BoundedProblem, stored_bounds
 from jaxcp._problems.matrices import (
-    LARGE_ADVICE,
     densify,
     is_better_dense,
     is_large_sparse,
+    large_advice,
     triplets,
     vector_function,
     wants_dense,
@@ -41,7 +40,7 @@ from jaxcp._problems.matrices import (
 
 _NOT_LINEAR = (
     "the data hold NaN or infinity, a lower bound is above its upper bound, or the function M is "
-    "not linear. Mend the data: a constant term belongs in q, and a nonlinear function in an MCP."
+    "not linear. A constant term belongs in q, and a nonlinear function in an MCP."
 )
 
 
@@ -74,7 +73,6 @@ class LCP(BoundedProblem):
         *,
         preconditioner: Callable[[Array], Array] | None = None,
     ) -> None:
-        require_same_order(M=M, q=q, lower=lower, upper=upper)
         lower, upper = stored_bounds(lower, upper)
         for name, value in ("M", M), ("q", q):
             if value is None:
@@ -140,9 +138,12 @@ class LCP(BoundedProblem):
         return OperatorBox(M, *data, inverse), self._guess(z0)
 
     def _advice(self) -> dict[int, str]:
-        if isinstance(self.M, MatrixFree):
-            return LARGE_ADVICE | {Status.INVALID_INPUT: _NOT_LINEAR}
-        return LARGE_ADVICE if isinstance(self.M, Operator) else {}
+        if not isinstance(self.M, Operator):
+            return {}
+        advice = large_advice(self.M, has_preconditioner=self._preconditioner is not None)
+        return advice | (
+            {Status.INVALID_INPUT: _NOT_LINEAR} if isinstance(self.M, MatrixFree) else {}
+        )
 
 
 def _reader(M: Any) -> Callable[..., tuple[Any, dict[str, AnyArray]]]:
@@ -163,7 +164,7 @@ def _read_dense(M: Any, **others: Any) -> tuple[Any, dict[str, AnyArray]]:
 def _read_sparse(M: Any, **others: Any) -> tuple[Any, dict[str, AnyArray]]:
     entries = triplets("M", M)
     arrays = floating_arrays(M=entries.values, **others)
-    matrix = entries.stored(arrays["M"])
+    matrix = entries.stored(arrays["M"], may_factor=True)
     return densify(matrix) if is_better_dense(entries.size, [matrix]) else matrix, arrays
 
 

@@ -1,5 +1,6 @@
 """Sparse matrices and functions `v -> Mv`, as users hold them, turned into operators."""
 
+import math
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -15,41 +16,56 @@ from jaxcp._base.function import Function
 from jaxcp._base.inputs import AnyArray, shape_error
 from jaxcp._base.pytree import is_concrete
 from jaxcp._base.status import Status
+from jaxcp._linalg.direct import Triplets
 from jaxcp._linalg.operators import MatrixFree, Operator
-from jaxcp._linalg.sparse import SparseMatrix, from_known_pattern, from_traced_pattern
+from jaxcp._linalg.pattern import Route, place
+from jaxcp._linalg.sparse import (
+    SparseMatrix,
+    from_known_pattern,
+    from_placement,
+    from_traced_pattern,
+)
 from jaxcp._methods.base import Solver
 from jaxcp._policy.large import (
     ALWAYS_DENSE,
     DENSE_ON_REQUEST,
     DENSE_UNLESS_TRIDIAGONAL,
+    is_narrow,
     is_tridiagonal,
 )
 
-LARGE_ADVICE: dict[int, str] = {
+_CAUSES: dict[int, str] = {
     Status.MAX_STEPS: (
-        "the steps ran out, and z is the best point seen. Raise max_steps or continue with z0=z. "
-        "If the problem is ill conditioned, give it a preconditioner. If it is not monotone, check "
-        "its signs, or try a smaller dense version, which has stronger methods."
+        "the solve was cut short, and z is the best point seen. The problem may be ill conditioned "
+        "or not monotone: check its signs."
     ),
     Status.STALLED: (
         "the methods for large problems made no progress, and z is the best point seen. If the "
-        "residual is small, the problem is too ill conditioned: use float64, give it a "
-        "preconditioner, or set tol. If not, it may have no solution or not be monotone: check its "
-        "signs, or try a smaller dense version, which has stronger methods."
+        "residual is large, there may be no solution, or the problem may not be monotone: check "
+        "its signs."
     ),
 }
 
 
-class Triplets(NamedTuple):
-    """A square sparse matrix as it came. `values` has leading axes in a batch."""
+def large_advice(matrix: Operator, *, has_preconditioner: bool) -> dict[int, str]:
+    hint = ""
+    route = matrix.route if isinstance(matrix, SparseMatrix) else Route.ITERATE
+    if route is Route.ITERATE and not (has_preconditioner or is_narrow(matrix)):
+        cause = "The matrix is a function, or its factor would be too large for memory, "
+        hint = f" {cause}so it was only iterated on. A preconditioner may help."
+    return {status: text + hint for status, text in _CAUSES.items()}
+
+
+class Given(NamedTuple):
+    """A sparse matrix as it came, padding included. `values` has leading axes in a batch."""
 
     size: int
     rows: AnyArray
     columns: AnyArray
     values: AnyArray
 
-    def stored(self, values: AnyArray) -> SparseMatrix:
-        """The matrix, given its values in the problem's dtype."""
+    def stored(self, values: AnyArray, *, may_factor: bool = False) -> SparseMatrix:
+        """The square matrix, given its values in the problem's dtype."""
         if values.ndim > 1:
             # Positions that are shared stay known, and so keep their faster storage.
             axis = None if self.rows.ndim == 1 else 0
@@ -57,17 +73,38 @@ class Triplets(NamedTuple):
                 each if axis is None else jnp.broadcast_to(each, values.shape)
                 for each in (self.rows, self.columns)
             )
-            return jax.vmap(
-                lambda i, j, v: self._replace(rows=i, columns=j).stored(v), (axis, axis, 0)
-            )(rows, columns, values)
+
+            def one(rows: Array, columns: Array, values: Array) -> SparseMatrix:
+                return self._replace(rows=rows, columns=columns).stored(
+                    values, may_factor=may_factor
+                )
+
+            return jax.vmap(one, (axis, axis, 0))(rows, columns, values)
         if not is_concrete((self.rows, self.columns)):
             return from_traced_pattern(self.size, self.rows, self.columns, values)
         rows, columns = np.asarray(self.rows), np.asarray(self.columns)
         values = np.asarray(values) if is_concrete(values) else values
-        inside = (rows < self.size) & (columns < self.size)  # JAX pads with positions outside
+        inside = (rows >= 0) & (rows < self.size) & (columns >= 0) & (columns < self.size)
         if not inside.all():
             rows, columns, values = rows[inside], columns[inside], values[inside]
-        return from_known_pattern(self.size, rows, columns, values)
+        return (_routed if may_factor else from_known_pattern)(self.size, rows, columns, values)
+
+
+def _routed(size: int, rows: np.ndarray, columns: np.ndarray, values: Any) -> SparseMatrix:
+    """The matrix in the storage that suits the way in which it will be solved."""
+    on_diagonal = (rows == columns) & (values != 0 if isinstance(values, np.ndarray) else True)
+    is_full = bool(np.bincount(rows[on_diagonal], minlength=size).all())
+    matrix = None
+    if is_full or np.abs(rows.astype(np.int64) - columns).max(initial=0) <= 1:
+        # A band or a stencil shows in its storage, which spares the largest problems an analysis.
+        matrix = from_known_pattern(size, rows, columns, values)
+        if matrix.is_narrow or not matrix.others:
+            return matrix if matrix.is_narrow else matrix._replace(route=Route.ITERATE_FIRST)
+    placement = place(size, rows, columns)
+    route = placement.pattern.route(is_full)
+    if route is Route.FACTOR:
+        return from_placement(placement, values)
+    return (matrix or from_known_pattern(size, rows, columns, values))._replace(route=route)
 
 
 def is_sparse(value: Any) -> bool:
@@ -82,35 +119,54 @@ def is_large_sparse(value: Any) -> bool:
     return is_sparse(value) and len(value.shape) > 1 and value.shape[-1] > ALWAYS_DENSE
 
 
-def triplets(name: str, matrix: Any) -> Triplets:
+def triplets(name: str, matrix: Any) -> Given:
     if matrix.shape[-2] != matrix.shape[-1]:
         raise shape_error(name, matrix.shape, "a square matrix (n, n)")
-    size = matrix.shape[-1]
+    return Given(matrix.shape[-1], *entries_of(name, matrix))
+
+
+def entries_of(name: str, matrix: Any) -> Triplets:
+    """The entries as the matrix's own library reads them. Padding lies outside the matrix."""
     if scipy.sparse.issparse(matrix):
         if matrix.ndim != 2:
             raise shape_error(name, matrix.shape, "one sparse matrix (use jax.vmap for a batch)")
         entries = matrix.tocoo()
-        return Triplets(size, entries.row, entries.col, entries.data)
+        if entries.dtype.kind in "biu":  # repeats add up in that dtype, where True + True is True
+            entries = entries.tocsr().tocoo()
+        return Triplets(entries.row, entries.col, entries.data)
+    if matrix.dtype == bool and type(matrix).__name__ == "BCOO":
+        matrix = matrix.sum_duplicates(nse=matrix.nse)
+    *positions, values = _jax_entries(matrix)
+
+    def wrapped(indices: AnyArray, length: int) -> AnyArray:
+        indices = (np.asarray(indices) if is_concrete(indices) else indices).astype(np.int32)
+        return indices + np.int32(length) * (indices < 0).astype(np.int32)
+
+    rows, columns = map(wrapped, positions, matrix.shape[-2:])
+    return Triplets(rows, columns, values)
+
+
+def _jax_entries(matrix: Any) -> Triplets:
     kind = type(matrix).__name__
     if kind == "COO":
-        return Triplets(size, matrix.row, matrix.col, matrix.data)
+        return Triplets(matrix.row, matrix.col, matrix.data)
     if kind in ("CSR", "CSC"):
         lines = _expand(matrix.indptr, len(matrix.data))
         rows, columns = (lines, matrix.indices) if kind == "CSR" else (matrix.indices, lines)
-        return Triplets(size, rows, columns, matrix.data)
+        return Triplets(rows, columns, matrix.data)
     if kind == "BCSR" and matrix.n_batch == matrix.n_dense == 0:
-        return Triplets(size, _expand(matrix.indptr, matrix.nse), matrix.indices, matrix.data)
+        return Triplets(_expand(matrix.indptr, matrix.nse), matrix.indices, matrix.data)
     matrix = matrix.to_bcoo() if kind == "BCSR" else matrix
     if (matrix.n_batch, matrix.n_dense) != (matrix.ndim - 2, 0):
         matrix = matrix.update_layout(n_batch=matrix.ndim - 2, n_dense=0, on_inefficient=None)
     indices = np.asarray(matrix.indices) if is_concrete(matrix.indices) else matrix.indices
-    first = indices.reshape(-1, *indices.shape[-2:])[:1]
+    first = indices.reshape(math.prod(indices.shape[:-2]), *indices.shape[-2:])[:1]
     if first.size == indices.size or (isinstance(first, np.ndarray) and (indices == first).all()):
         indices = first[0]
     values = matrix.data
     if values.shape[:-1] != matrix.shape[:-2]:
         values = jnp.broadcast_to(values, (*matrix.shape[:-2], matrix.nse))
-    return Triplets(size, indices[..., 0], indices[..., 1], values)
+    return Triplets(indices[..., 0], indices[..., 1], values)
 
 
 def _expand(pointers: Array, count: int) -> AnyArray:

@@ -7,6 +7,7 @@ from typing import Any
 from jax import Array
 
 from jaxcp._base.function import Function
+from jaxcp._base.inputs import snapshot
 from jaxcp._forms.base import Form
 from jaxcp._forms.large import LargeNonlinearBox
 from jaxcp._forms.nonlinear import NonlinearBox
@@ -14,7 +15,8 @@ from jaxcp._methods.base import Attempt, Solver
 from jaxcp._policy.large import DENSE_FALLBACK
 from jaxcp._problems.base import Report
 from jaxcp._problems.bounds import BoundedProblem, stored_bounds
-from jaxcp._problems.layout import Arguments, Layout, flat_inputs, unknowns
+from jaxcp._problems.jacobians import Sparsity, colouring_for
+from jaxcp._problems.layout import Arguments, Layout, flat_function, flat_inputs, unknowns
 from jaxcp._problems.matrices import vector_function, wants_dense, wants_operator
 
 
@@ -26,18 +28,23 @@ class MCP(BoundedProblem):
     Args:
         f: A pure JAX function whose result has the structure of `z`. It is evaluated only inside
             the bounds, and may close over arrays.
-        lower: A scalar, or a pytree like `z` in which a scalar may stand for any part.
+        lower: A scalar, or a pytree like `z` in which a scalar may stand for any part and a
+            dictionary may leave keys out.
         upper: The same.
-        args: A tuple of further arguments of `f`.
+        args: A tuple of further arguments of `f`. pandas objects arrive as arrays.
         preconditioner: A linear JAX function that approximates `v -> J^-1 v`, where J is the
             Jacobian of `f` and `v` has the structure of `z`. It speeds up the iterative solves
-            of a large problem, whose Jacobian is never formed, and changes no answer.
+            of a large problem, whose Jacobian is then never formed, and changes no answer.
+        sparsity: A matrix whose stored entries, or nonzero ones if it is dense, mark where J can be
+            nonzero, with z flattened in the order of `jax.tree.leaves`. It is needed only for a
+            large problem whose pattern cannot be read from `f`.
     """
 
-    _static = ("f", "preconditioner")
+    _static = ("f", "preconditioner", "_sparsity")
     f: Callable[..., Any]
     preconditioner: Callable[[Any], Any] | None
     args: tuple[Any, ...]
+    _sparsity: Sparsity | None = None
 
     def __init__(
         self,
@@ -47,6 +54,7 @@ class MCP(BoundedProblem):
         args: Any = (),
         *,
         preconditioner: Callable[[Any], Any] | None = None,
+        sparsity: Any = None,
     ) -> None:
         if not (preconditioner is None or callable(preconditioner)):
             raise TypeError(
@@ -59,16 +67,15 @@ class MCP(BoundedProblem):
                 f"args must be a tuple, such as (theta,), but got {type(args).__name__}"
             )
         lower, upper = stored_bounds(lower, upper)
-        self._assign(f=f, _lower=lower, _upper=upper, args=tuple(args))
+        self._assign(f=f, _lower=lower, _upper=upper, args=snapshot(tuple(args)))
         self._assign(preconditioner=preconditioner)
+        self._assign(_sparsity=None if sparsity is None else Sparsity(sparsity))
 
     def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
         layout, arguments = unknowns(z0, self._lower, self._upper), Arguments(self.args)
         origin, data = flat_inputs(layout, arguments)
 
-        def flat_f(z: Array, data: dict[str, Any]) -> Array:
-            return layout.flatten_result(self.f(layout.restore(z), *arguments.restore(data)))
-
+        flat_f = flat_function(self.f, layout, arguments)
         function = Function(flat_f, origin, data)
         if function.output.dtype.itemsize > origin.dtype.itemsize:  # f closes over wider data
             origin = origin.astype(function.output.dtype)
@@ -81,9 +88,12 @@ class MCP(BoundedProblem):
         kinds = solver, NonlinearBox, LargeNonlinearBox
         if wants_dense(*kinds, origin.size):
             return form, None
-        if origin.size <= DENSE_FALLBACK and not wants_operator(*kinds):
+        is_given = self._sparsity is not None
+        if origin.size <= DENSE_FALLBACK and not (is_given or wants_operator(*kinds)):
             return form, None
-        return LargeNonlinearBox(form, self._flat_preconditioner(layout, origin)), None
+        may_factor = is_given or (solver is None and self.preconditioner is None)
+        colouring = colouring_for(function, self._sparsity) if may_factor else None
+        return LargeNonlinearBox(form, self._flat_preconditioner(layout, origin), colouring), None
 
     def _flat_preconditioner(self, layout: Layout, origin: Array) -> Function | None:
         if (inverse := self.preconditioner) is None:

@@ -5,11 +5,12 @@ from jax import Array
 
 from jaxcp._base.precision import epsilon
 from jaxcp._forms.affine import AffineBox
-from jaxcp._linalg.dense import matvec
+from jaxcp._forms.large import OperatorBox
+from jaxcp._linalg.operators import Dense, Stored
 from jaxcp._verdict.tolerance import residue
 
 
-def proves_infeasible(form: AffineBox, y: Array) -> Array:
+def proves_infeasible(form: AffineBox | OperatorBox, y: Array) -> Array:
     """Whether `y'(Mz + q) < 0` throughout the box, although every solution has `y'f >= 0`.
 
     A solution has `f_i >= 0` where there is no upper bound and `f_i <= 0` where there is no lower
@@ -18,11 +19,13 @@ def proves_infeasible(form: AffineBox, y: Array) -> Array:
     """
     (lower, upper), eps = form.bounds, epsilon(y.dtype)
     signed = ((y <= 0) | jnp.isinf(upper)) & ((y >= 0) | jnp.isinf(lower))
-    slope, terms = matvec(form.M.T, y), matvec(jnp.abs(form.M.T), jnp.abs(y))
+    M = Dense(form.M) if isinstance(form, AffineBox) else form.M
+    assert isinstance(M, Stored)
+    slope, terms = M.transposed_product(y), M.absolute().transposed_product(jnp.abs(y))
     corner = jnp.where(slope > 0, upper, lower)
     capped = jnp.isfinite(corner) | (jnp.abs(slope) <= 4 * eps * terms)
     corner = jnp.where(jnp.isfinite(corner), corner, form.starting_point(None))
     doubt = eps**0.6 * (jnp.abs(form.q * y) + terms * jnp.abs(corner))
     # What rests on a rounded zero is no proof, since `check` forgives it.
-    doubt += jnp.abs(y) * residue(form.q, jnp.where((form.M != 0).any(axis=1), jnp.inf, 0))
+    doubt += jnp.abs(y) * residue(form.q, jnp.where(M.magnitude(M.ones) > 0, jnp.inf, 0))
     return (signed & capped).all() & ((form.q * y + slope * corner + doubt).sum() < 0)

@@ -20,7 +20,7 @@ from jaxcp._verdict.estimated import (
 )
 from jaxcp._verdict.fading import has_faded
 from jaxcp._verdict.rays import is_lost_on_a_ray
-from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack
+from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack, residue
 
 
 @estimate_at.register
@@ -45,7 +45,10 @@ def _affine_sizes(form: OperatorBox, point: Array, f: Array) -> Sizes:
     data = jnp.abs(form.q) + held
     slack = is_slack(form.violation(point, f), f, moving + data)
     terms = jnp.where(slack, 0, moving + data)
-    return Sizes.of(terms, form.q, reach, binding_level(data, slack), point)
+    sizes = Sizes.of(terms, form.q, reach, binding_level(data, slack), point)
+    # A constant that is a rounded zero can make a degenerate row impossible to meet.
+    whole_reach = form.M.magnitude(form.M.ones) * sizes.unknowns
+    return sizes._replace(allowance=sizes.allowance + residue(form.q, whole_reach))
 
 
 @load_at.register

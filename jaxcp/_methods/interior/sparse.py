@@ -12,8 +12,10 @@ from jaxcp._base.status import RUNNING
 from jaxcp._forms.base import largest
 from jaxcp._forms.large import LargeBox
 from jaxcp._linalg.krylov import budget, norm
-from jaxcp._methods.base import halt_if
+from jaxcp._linalg.pattern import Route
+from jaxcp._methods.base import Attempt, Limits, Solver, halt_if
 from jaxcp._methods.confirming import ConfirmingSolver
+from jaxcp._methods.direct.stages import DirectInteriorPoint, Placed
 from jaxcp._methods.newton.krylov import Linearisation, shorten
 from jaxcp._methods.progress import Progress
 from jaxcp._verdict.check import Check
@@ -41,13 +43,8 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class SparseInteriorPoint(ConfirmingSolver):
-    """Mehrotra's predictor and corrector, with the linear solves of `NewtonKrylov`.
-
-    It converges for monotone problems, singular ones included, in a few dozen steps however far a
-    free boundary has to move. Where f is nonlinear, a step is shortened until the linear model
-    holds.
-    """
+class KrylovInteriorPoint(ConfirmingSolver):
+    """Mehrotra's predictor and corrector, with the linear solves of `NewtonKrylov`."""
 
     _accepts = (LargeBox,)
 
@@ -142,8 +139,32 @@ class SparseInteriorPoint(ConfirmingSolver):
         return select(jammed & (halt == RUNNING), further._replace(iterations=spent), state)
 
 
-class InteriorStart(SparseInteriorPoint):
+class InteriorStart(KrylovInteriorPoint):
     _hands_over = True
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseInteriorPoint(Solver):
+    """Mehrotra's predictor and corrector, for a sparse or matrix-free problem.
+
+    It converges for monotone problems, singular ones included, in a few dozen steps however far a
+    free boundary has to move. A stored matrix is factored where that pays, and the method then ends
+    on the exact active set or proves that there is no solution. Otherwise it has the linear solves
+    of `NewtonKrylov`. Where f is nonlinear, a step is shortened until the linear model holds.
+    """
+
+    _accepts = (LargeBox,)
+
+    def _method(self, form: LargeBox) -> Solver:
+        if form.is_affine and form.route is Route.FACTOR:
+            return Placed(DirectInteriorPoint(), KrylovInteriorPoint())
+        return KrylovInteriorPoint()
+
+    def _step_cap(self, form: LargeBox) -> int:
+        return self._method(form)._step_cap(form)
+
+    def _run(self, form: LargeBox, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
+        return self._method(form)._run(form, start, limits, before)
 
 
 def _is_bounded(form: LargeBox) -> Array:

@@ -1,0 +1,97 @@
+"""The entries of a sparse Jacobian from a few of its products (Curtis, Powell and Reid)."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array, lax
+
+from jaxcp._base.precision import epsilon
+from jaxcp._base.pytree import Node
+from jaxcp._linalg.direct import Triplets
+from jaxcp._linalg.krylov import Map
+from jaxcp._linalg.operators import Operator, probe
+from jaxcp._linalg.pattern import Route
+
+_BATCH_ENTRIES = 2**20  # products are taken together up to about this many numbers
+
+
+class Colouring(Node):
+    """Columns of one colour share no row, so one product gives all their entries.
+
+    A dense row would need a colour for each column. It comes from a transposed product instead.
+    """
+
+    _static = ("count", "route")
+    count: int
+    route: Route
+    colours: Array
+    dense_rows: Array
+    rows: Array
+    columns: Array
+    sources: Array
+    """For each entry, which product holds it. The transposed ones come last."""
+
+    def __init__(self, pattern: sp.csr_array, route: Route) -> None:
+        dense_rows = _dense_rows(np.diff(pattern.indptr))
+        is_dense = np.isin(np.arange(pattern.shape[0]), dense_rows)
+        colours = _colour_columns(pattern[~is_dense].tocsc())
+        count, (rows, columns) = int(colours.max()) + 1, pattern.nonzero()
+        sources = np.where(
+            is_dense[rows], count + np.searchsorted(dense_rows, rows), colours[columns]
+        )
+        arrays = {
+            "colours": colours,
+            "dense_rows": dense_rows,
+            "rows": rows,
+            "columns": columns,
+            "sources": sources,
+        }
+        self._assign(count=count, route=route, **{k: v.astype(np.int32) for k, v in arrays.items()})
+
+    def entries(self, matrix: Operator) -> Triplets:
+        """The values are NaN if one more product shows that the pattern misses an entry."""
+        size, dtype = len(self.colours), matrix.dtype
+
+        def products(product: Map, labels: Array, wanted: Array) -> Array:
+            def one(label: Array) -> Array:
+                return product((labels == label).astype(dtype))
+
+            fits = len(wanted) * size <= _BATCH_ENTRIES
+            return jax.vmap(one)(wanted) if fits else lax.map(one, wanted)
+
+        images = products(matrix.__matmul__, self.colours, jnp.arange(self.count, dtype=jnp.int32))
+        if len(self.dense_rows):
+            numbers = jnp.arange(size, dtype=jnp.int32)
+            images = jnp.concatenate(
+                [images, products(matrix.transposed_product, numbers, self.dense_rows)]
+            )
+        places = jnp.where(self.sources < self.count, self.rows, self.columns)
+        values = images[self.sources, places]
+        x = probe(matrix, 0)
+        terms = jnp.zeros_like(x).at[self.rows].add(jnp.abs(values))
+        missed = jnp.abs((matrix @ x).at[self.rows].add(-values * x[self.columns]))
+        is_complete = missed.max() <= epsilon(dtype) ** 0.5 * terms.max()
+        return Triplets(self.rows, self.columns, jnp.where(is_complete, values, jnp.nan))
+
+
+def _dense_rows(lengths: np.ndarray) -> np.ndarray:
+    """The longest rows, as many as make their number plus the longest remaining row least."""
+    order = np.argsort(-lengths, kind="stable")
+    return np.sort(order[: np.argmin(2 * np.arange(len(order)) + lengths[order])])
+
+
+def _colour_columns(pattern: sp.csc_array) -> np.ndarray:
+    """Each column takes the lowest colour that none of its rows has. Sets of colours are bits."""
+    taken, colours, indices = [0] * pattern.shape[0], [], pattern.indices.tolist()
+    for start, stop in itertools.pairwise(pattern.indptr.tolist()):
+        rows, clashes = indices[start:stop], 0
+        for row in rows:
+            clashes |= taken[row]
+        lowest = ~clashes & (clashes + 1)
+        for row in rows:
+            taken[row] |= lowest
+        colours.append(lowest.bit_length() - 1)
+    return np.array(colours)

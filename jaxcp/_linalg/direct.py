@@ -1,0 +1,220 @@
+"""Sparse direct solves with `A + diag(shift)` on the host, by QDLDL or SuperLU.
+
+With a positive shift, a monotone matrix can be factored in any symmetric order without exchanging
+rows, so one order serves every step. If changing the signs of some rows makes it symmetric, as for
+the conditions of a quadratic program, half the factor is enough. Rows are exchanged only once a
+solve has shown that they must be.
+"""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from jaxcp._linalg.fill import Cost
+from jaxcp._linalg.gmres import Map, gmres, norm
+from jaxcp._linalg.pattern import Pattern, Route, place
+
+EPSILON = float(np.finfo(float).eps)
+HELD = 1e40
+"""A shift that takes its row and column out of the system, and leaves the pattern as it is."""
+
+_LONG_COLUMNS = 400  # from this mean length of the factor's columns, SuperLU's dense blocks win
+_BALANCING_ROUNDS = 6
+_FIRST_MARGIN, _LAST_MARGIN = 4.0, 1e5  # of the proximal term over the rounding in a pivot
+_LONE_PIVOT = 0.01  # keeps the term positive in a row that is coupled to no other
+
+
+class Factoriser:
+    """An order for a pattern, and one matrix on it in units where its entries are at most one.
+
+    The matrix is `diag(scale) A diag(scale)`. The factors are powers of two, so nothing is lost.
+    """
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._pattern, self._values = pattern, np.zeros(0)
+        # Read by columns, the lower triangle of a symmetric matrix is the upper one.
+        self._lower = np.flatnonzero(pattern.columns <= pattern.rows)
+        rows, columns = pattern.rows[self._lower], pattern.columns[self._lower]
+        starts = np.searchsorted(rows, np.arange(pattern.size + 1))
+        self._triangle = sp.csc_matrix(
+            (1.0 * (rows == columns), columns, starts), (pattern.size,) * 2
+        )
+        self._triangle_diagonal = starts[1:] - 1
+        self._ldl = qdldl.Solver(self._triangle, upper=True)
+        factor, _, self._order = self._ldl.factors()
+        cost = Cost.of(np.diff(factor.indptr))
+        self._has_long_columns = cost.work > _LONG_COLUMNS * cost.entries
+
+    def load(self, values: np.ndarray) -> None:
+        """Take the matrix with these values at the pattern's positions."""
+        pattern, self.exchanges_rows, self._margin = self._pattern, False, _FIRST_MARGIN
+        if np.array_equal(values, self._values):
+            return
+        self._values, self.scale = values, _balance(pattern, values)
+        self._factored: tuple[Any, Any] = None, None
+        scaled = values * self.scale[pattern.rows] * self.scale[pattern.columns]
+        self.matrix, self.magnitudes = pattern.matrix(scaled), pattern.matrix(np.abs(scaled))
+        self._diagonal = scaled[pattern.diagonal]
+        self._couplings = pattern.matrix(np.abs(scaled * scaled[pattern.mirror]))
+        self._couplings.data[pattern.diagonal] = 0
+        self._signs = None if self._has_long_columns else _symmetrising_signs(pattern, scaled)
+        if self._signs is not None:
+            self._triangle.data[:] = (self._signs[pattern.rows] * scaled)[self._lower]
+
+    def factor(self, shift: np.ndarray) -> None:
+        """Factor with `shift`, and a proximal term that is just large enough to keep that stable.
+
+        Eliminating j leaves rounding of `eps |a_ij a_ji| / pivot_j` in pivot i. The term exceeds
+        it: about `sqrt(eps)` where two zeros of the diagonal face each other, else about `eps`.
+        """
+        settings = self._margin, self.exchanges_rows
+        if settings == self._factored[0] and np.array_equal(shift, self._factored[1]):
+            return
+        self._factored, noise = (settings, shift), self._margin * EPSILON
+        pivots = np.abs(self._diagonal) + shift + noise**0.5
+        self._shift = shift + noise * (self._couplings @ (1 / pivots) + _LONE_PIVOT)
+        self._weights = 1 / (1 + shift)
+        try:
+            if self.exchanges_rows:
+                self.inverse = self._with_exchanges()
+            else:
+                self.inverse = (
+                    self._in_order() if self._signs is None else self._symmetric(self._signs)
+                )
+        except RuntimeError:  # a pivot is exactly zero
+            self.inverse = lambda right: np.full_like(right, np.nan)
+
+    def factor_and_solve(
+        self, shift: np.ndarray, right: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        """Each solve that misses the tolerance makes this factor and the later ones more stable."""
+        while True:
+            self.factor(shift)
+            x, is_accurate = self.solve(right, tolerance)
+            if is_accurate or self.exchanges_rows:
+                return x
+            self._margin *= 100
+            if self._margin > _LAST_MARGIN:
+                self.exchanges_rows, self._margin = True, _FIRST_MARGIN
+
+    def solve(self, right: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
+        """The solution for the latest shift, and whether its residual fell by `tolerance`, or as
+        far as rounding allows. Rows are divided by a large shift, which would hide the others."""
+        shift, weights, x = self._shift, self._weights, self.inverse(right)
+
+        def product(x: np.ndarray) -> np.ndarray:
+            return weights * (self.matrix @ x + shift * x)
+
+        right = weights * right
+        target, residual = tolerance * norm(right) + 4 * EPSILON * norm(x), right - product(x)
+        if norm(residual) <= target < np.inf:
+            return x, True
+        change, left = gmres(product, lambda r: self.inverse(r / weights), residual, target, 3)
+        return x + change, left <= target < np.inf
+
+    def _symmetric(self, signs: np.ndarray) -> Map:
+        self._triangle.data[self._triangle_diagonal] = signs * (self._diagonal + self._shift)
+        self._ldl.update(self._triangle, upper=True)
+        return lambda right: self._ldl.solve(signs * right)
+
+    def _shifted(self) -> np.ndarray:
+        values = self.matrix.data.copy()
+        values[self._pattern.diagonal] += self._shift
+        return values
+
+    @functools.cached_property
+    def _reordered(self) -> sp.csc_array:
+        """The pattern in the order of elimination. Each value is the number of its position."""
+        numbers = self._pattern.matrix(np.arange(len(self._pattern.rows)))
+        return numbers[self._order][:, self._order].tocsc()
+
+    def _in_order(self) -> Map:
+        layout, order = self._reordered, self._order
+        matrix = sp.csc_array((self._shifted()[layout.data], layout.indices, layout.indptr))
+        panel = None if self._has_long_columns else 1
+        lu = splu(matrix, "NATURAL", 0.0, 1, panel, {"SymmetricMode": True})
+
+        def inverse(right: np.ndarray) -> np.ndarray:
+            x = np.empty_like(right)
+            x[order] = lu.solve(right[order])
+            return x
+
+        return inverse
+
+    def _with_exchanges(self) -> Map:
+        # Dividing by their sums keeps dense rows from becoming pivots early, and filling the rest.
+        pattern, values = self._pattern, self._shifted()
+        weights = 1 / np.add.reduceat(np.abs(values), pattern.starts[:-1])
+        matrix = pattern.matrix(values * weights[pattern.rows]).tocsc()
+        matrix.eliminate_zeros()
+        lu = splu(matrix)
+        return lambda right: lu.solve(weights * right)
+
+
+class Triplets(NamedTuple):
+    """Entries that share a position add up."""
+
+    rows: Any
+    columns: Any
+    values: Any
+
+
+class Refused(Exception):
+    """The matrix is not to be factored."""
+
+
+@contextlib.contextmanager
+def factoriser(
+    size: int, entries: Triplets, *, transpose: bool = False, if_best: bool = False
+) -> Iterator[Factoriser]:
+    """The matrix, on a factoriser that is the caller's alone until it is handed back.
+
+    Raises `Refused` for entries that are not finite or a factor that would be too large, and with
+    `if_best` also where iterating is likely to be faster.
+    """
+    placement = place(size, entries.rows, entries.columns)
+    pattern, values = placement.pattern, placement.gather(entries.values)
+    route = pattern.route(if_best and bool(values[pattern.diagonal].all()))
+    if route is not Route.FACTOR or not np.isfinite(values).all():
+        raise Refused
+    try:
+        try:
+            borrowed = pattern.idle.pop()
+        except IndexError:
+            borrowed = Factoriser(pattern)
+        borrowed.load(values[pattern.mirror] if transpose else values)
+        yield borrowed
+    except MemoryError:
+        raise Refused from None
+    pattern.idle.append(borrowed)
+
+
+def _balance(pattern: Pattern, values: np.ndarray) -> np.ndarray:
+    """Ruiz's equilibration, with one factor for a row and its column, which keeps A monotone."""
+    sizes, scale = np.maximum(np.abs(values), np.abs(values[pattern.mirror])), np.ones(pattern.size)
+    for _ in range(_BALANCING_ROUNDS):
+        largest = scale * np.maximum.reduceat(sizes * scale[pattern.columns], pattern.starts[:-1])
+        scale /= np.sqrt(np.where(largest > 0, largest, 1))
+    return np.exp2(np.round(np.log2(scale)))
+
+
+def _symmetrising_signs(pattern: Pattern, values: np.ndarray) -> np.ndarray | None:
+    """Signs for the rows that make the matrix symmetric to within rounding, if there are any."""
+    mirrored, size = values[pattern.mirror], pattern.size
+    if (np.abs(np.abs(values) - np.abs(mirrored)) > 64 * EPSILON * np.abs(values)).any():
+        return None
+    # Each row has a node for either sign. An entry links the pairs of signs that suit it.
+    linked = (values != 0) & (pattern.columns < pattern.rows)
+    rows, columns = pattern.rows[linked], pattern.columns[linked]
+    flip = size * ((values > 0) != (mirrored > 0))[linked]
+    ends = np.r_[rows, rows + size], np.r_[columns + flip, columns + size - flip]
+    graph = sp.csr_array((np.ones(len(ends[0])), ends), (2 * size, 2 * size))
+    plus, minus = csgraph.connected_components(graph, directed=False)[1].reshape(2, size)
+    return None if (plus == minus).any() else np.where(plus < minus, 1.0, -1.0)

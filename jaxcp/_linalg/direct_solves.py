@@ -1,0 +1,99 @@
+"""The host's part of a linear solve with the free rows and columns of `A + diag(shift)`."""
+
+import numpy as np
+
+from jaxcp._linalg.direct import EPSILON, HELD, Factoriser, Refused, Triplets, factoriser
+from jaxcp._linalg.gmres import gmres, norm
+
+_STEP_TOLERANCE = 1e-8
+_KRYLOV_STEPS = 15
+_RESTARTS = 4
+_NULL_SHIFT = 1e-7  # far above the rounding of a pivot, and below most singular values
+_PROJECTIONS = 4
+
+
+def solve_for_step(entries: Triplets, shift: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Accurate enough for a Newton step, and finite for a singular matrix. NaN if refused."""
+    try:
+        with factoriser(len(right), entries) as linear:
+            scale = linear.scale
+            shift = np.minimum(shift * scale**2, HELD)
+            return scale * linear.factor_and_solve(shift, scale * right, _STEP_TOLERANCE)
+    except Refused:
+        return np.full_like(right, np.nan)
+
+
+def solve_exactly(
+    entries: Triplets,
+    free: np.ndarray,
+    shift: np.ndarray | None,
+    right: np.ndarray,
+    *,
+    transpose: bool,
+    if_best: bool,
+) -> np.ndarray:
+    """To full precision, or NaN. Rows that are not free are those of the identity.
+
+    A singular block gets the least-squares solution of least norm, in equilibrated units.
+    """
+    if not (free * right).any():
+        return right
+    try:
+        with factoriser(len(right), entries, transpose=transpose, if_best=if_best) as linear:
+            scale = linear.scale
+            block = _Block(linear, free, 0 * scale if shift is None else shift * scale**2)
+            return np.where(free, scale * block.solve(free * scale * right), right)
+    except Refused:
+        return np.full_like(right, np.nan)
+
+
+class _Block:
+    def __init__(self, linear: Factoriser, free: np.ndarray, shift: np.ndarray) -> None:
+        self.linear, self.free, self.shift = (
+            linear,
+            free,
+            np.where(free, np.minimum(shift, HELD), 0),
+        )
+
+    def product(self, x: np.ndarray) -> np.ndarray:
+        return self.free * (self.linear.matrix @ x + self.shift * x)
+
+    def rounding(self, x: np.ndarray) -> float:
+        size = np.abs(x)
+        return 4 * EPSILON * norm(self.free * (self.linear.magnitudes @ size + self.shift * size))
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        shift = np.where(self.free, self.shift, HELD)
+        if not self._is_singular(shift):
+            return self._refine(right)
+        self.linear.factor(shift + _NULL_SHIFT)
+        x = self._refine(right - self._null_part(right), 1e-9 * norm(right))
+        return x - self._null_part(x)
+
+    def _is_singular(self, shift: np.ndarray) -> bool:
+        """Factor, and look for a null vector by inverse iteration."""
+        probe = self.free * np.random.default_rng(0).standard_normal(len(shift))
+        self.linear.factor_and_solve(shift, self.product(probe), _STEP_TOLERANCE)
+        for _ in range(_PROJECTIONS):
+            probe = self.free * self.linear.solve(probe / norm(probe), _STEP_TOLERANCE)[0]
+        return not norm(self.product(probe)) > 4 * EPSILON * norm(probe)
+
+    def _null_part(self, vector: np.ndarray) -> np.ndarray:
+        """Each round keeps the part in the null space and all but removes the rest."""
+        for _ in range(_PROJECTIONS):
+            image = self.product(vector)
+            vector = vector - self.free * self.linear.solve(image, EPSILON)[0]
+        return vector
+
+    def _refine(self, right: np.ndarray, noise: float = 0.0) -> np.ndarray:
+        x, residual, target = np.zeros_like(right), right, max(1e-13 * norm(right), noise)
+        for _ in range(_RESTARTS):
+            if norm(residual) <= target:
+                break
+            x = (
+                x
+                + self.free
+                * gmres(self.product, self.linear.inverse, residual, target, _KRYLOV_STEPS)[0]
+            )
+            residual, target = right - self.product(x), max(target, self.rounding(x))
+        return x if norm(residual) <= target else np.full_like(x, np.nan)

@@ -1,0 +1,1 @@
+"""Methods for sparse problems that run in NumPy, on sparse direct factorisations."""

@@ -1,0 +1,127 @@
+"""A proximal primal-dual interior-point method, for monotone problems with redundant rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxcp._linalg.direct import HELD
+from jaxcp._methods.direct.landing import land
+from jaxcp._methods.direct.problem import Candidate, HostBox
+
+_FIRST_PROXIMAL = 1e-7
+_SOLVE_TOLERANCE = 1e-6
+_TO_BOUNDARY = 0.995
+_PATIENCE = 15
+_SHORT_STEP, _JAMMED = 0.03, 6
+_NEAR = 1e-7  # the relative residual at which to try landing, however unsettled the active set
+
+
+class _Path:
+    """The iterate: z, and for each finite bound the distance to it and its force.
+
+    The distances are unknowns of their own, so z may start outside the bounds.
+    """
+
+    def __init__(self, box: HostBox, reach: float) -> None:
+        self.box, self.moving = box, box.lower < box.upper
+        below = np.flatnonzero(np.isfinite(box.lower) & self.moving)
+        above = np.flatnonzero(np.isfinite(box.upper) & self.moving)
+        self.rows = np.concatenate([below, above])
+        self.signs = np.repeat([1.0, -1.0], [len(below), len(above)])
+        self.bounds = np.concatenate([box.lower[below], box.upper[above]])
+        self.held = HELD * ~self.moving
+        self.proximal = _FIRST_PROXIMAL
+        self._start(reach)
+
+    def _spread(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.rows, values, len(self.held))
+
+    def _start(self, reach: float) -> None:
+        """Mehrotra's start: replace the bounds by springs, then shift into the interior."""
+        box, nearest = self.box, self.box.project(np.zeros_like(self.held))
+        move = self._factor_and_solve(
+            np.minimum(self._spread(self.signs**2), 1), -box.evaluate(nearest)
+        )
+        self.z = nearest + move
+        gaps, forces = self.signs * (self.z[self.rows] - self.bounds), -self.signs * move[self.rows]
+        level = np.abs(move[self.rows]).max(initial=0) or np.abs(self.z).max() or 1.0
+        level = max(level, reach)
+        self.gaps = np.maximum(gaps, 0) + level
+        # A distant bound, such as 1e20 for none, must not outweigh the others.
+        self.forces = (np.maximum(forces, 0) + level) * np.minimum(1, 10 * level / self.gaps)
+        self.is_active = np.zeros(len(gaps), bool)
+
+    def _factor_and_solve(self, stiffness: np.ndarray, right: np.ndarray) -> np.ndarray:
+        shift = stiffness + self.held + self.proximal
+        return self.moving * self.box.linear.factor_and_solve(
+            shift, self.moving * right, _SOLVE_TOLERANCE
+        )
+
+    def step(self, f: np.ndarray) -> float:
+        """Mehrotra's predictor and corrector. Returns the length of the step."""
+        rows, signs, gaps, forces = self.rows, self.signs, self.gaps, self.forces
+        stiffness, outside = forces / gaps, signs * (self.z[rows] - self.bounds) - gaps
+        right = -f - self._spread(signs * stiffness * outside)
+
+        def follow(
+            dz: np.ndarray, pull: np.ndarray | float
+        ) -> tuple[np.ndarray, np.ndarray, float]:
+            dgaps = signs * dz[rows] + outside
+            dforces = pull - forces - stiffness * dgaps
+            fastest = -min((dgaps / gaps).min(initial=0), (dforces / forces).min(initial=0))
+            return dgaps, dforces, 1 / max(fastest / _TO_BOUNDARY, 1)
+
+        dz = self._factor_and_solve(self._spread(stiffness), right)
+        dgaps, dforces, length = follow(dz, 0.0)
+        if len(rows):
+            self.is_active = dgaps / gaps < dforces / forces
+            product = gaps @ forces
+            centring = min((gaps + length * dgaps) @ (forces + length * dforces) / product, 1) ** 3
+            # After a short predictor, its full second-order term would mislead.
+            curvature = (length if length < 0.1 else 1) * dgaps * dforces
+            pull = (centring * product / len(rows) - curvature) / gaps
+            right = (right + self._spread(signs * pull)) * self.moving
+            dz = self.box.linear.solve(right, _SOLVE_TOLERANCE)[0] * self.moving
+            dgaps, dforces, length = follow(dz, pull)
+        self.z = self.z + length * dz
+        self.gaps, self.forces = gaps + length * dgaps, forces + length * dforces
+        self.proximal /= 5
+        return length
+
+    def active_sets(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds whose distance shrinks faster than their force, which needs no units."""
+        side = self._spread(self.signs * self.is_active)
+        return side > 0, side < 0
+
+
+def follow_paths(box: HostBox) -> Iterator[Candidate]:
+    """A candidate for each step. A path that starts well inside the solution jams, so a second
+    one starts far outside where the first one ended."""
+    first = _Path(box, 0.0)
+    yield from _follow(first)
+    if (reach := 100 * np.abs(first.z).max()) < np.inf:
+        yield from _follow(_Path(box, reach))
+
+
+def _follow(path: _Path) -> Iterator[Candidate]:
+    box, f = path.box, path.box.evaluate(path.z)
+    least_distance = least_product = np.inf
+    idle, short, near = 0, 0, _NEAR
+    while idle < _PATIENCE and short < _JAMMED:
+        was_active, length = path.is_active, path.step(f)
+        f = box.evaluate(path.z)
+        distance, product = box.distance(path.z, f), path.gaps @ path.forces
+        if not distance < np.inf:
+            return
+        idle, short = idle + 1, short + 1 if length < _SHORT_STEP else 0
+        if distance < 0.9 * least_distance:
+            idle, least_distance = 0, distance
+        if 1e-6 * distance**2 < product < 0.9 * least_product:
+            idle, least_product = 0, product
+        relative = distance / np.abs(path.z).max() if distance else 0.0
+        is_settled = length > 0.9 and np.array_equal(was_active, path.is_active)
+        if relative <= (1e3 * near if is_settled else near):
+            near = min(near, relative) / 10
+            yield land(box, path.z, *path.active_sets())
+        else:
+            yield Candidate(path.z, distance)

@@ -1,0 +1,82 @@
+"""From a point near a solution to one that lies exactly on its bounds."""
+
+import numpy as np
+
+from jaxcp._linalg.direct import EPSILON, HELD
+from jaxcp._linalg.gmres import gmres, norm
+from jaxcp._methods.direct.problem import ROUNDING, Candidate, HostBox
+from jaxcp._verdict.estimated import ESTIMATE_TOLERANCE
+
+_GUESSES = 4
+_REFINEMENTS = 4
+_KRYLOV_STEPS = 12
+_STABLE = 1e-3  # a factor that solves no better than this is made again
+_REDUCTION = 1e-6  # of the residual by one refinement
+
+
+def land(box: HostBox, z: np.ndarray, at_lower: np.ndarray, at_upper: np.ndarray) -> Candidate:
+    """Hold these unknowns on their bounds and solve for the others; mend the guess a few times.
+
+    The factor's proximal term makes each correction a shortest one, so where solutions are many
+    the point stays near z, and thus inside the bounds.
+    """
+    best, wrong_before = Candidate(z, np.inf), np.inf
+    fixed = box.lower == box.upper
+    for _ in range(_GUESSES):
+        z = np.where(at_lower | fixed, box.lower, np.where(at_upper, box.upper, z))
+        z = _balance_rows(box, z, ~(at_lower | at_upper | fixed))
+        candidate = box.assess(box.project(z))
+        best = min(best, candidate, key=lambda each: each.error)
+        if candidate.error <= ROUNDING:
+            break
+        f, noise = box.evaluate(z), ROUNDING * box.terms(candidate.z)
+        below, above = z < box.lower, z > box.upper
+        released = ((at_lower & (f < -noise)) | (at_upper & (f > noise))) & ~fixed
+        wrong = int(np.count_nonzero(below | above | released))
+        if not 0 < wrong < wrong_before:
+            break
+        at_lower, at_upper = (at_lower & ~released) | below, (at_upper & ~released) | above
+        wrong_before = wrong
+    return best
+
+
+def _balance_rows(box: HostBox, z: np.ndarray, free: np.ndarray) -> np.ndarray:
+    box.linear.factor_and_solve(HELD * ~free, free * box.evaluate(z), _STABLE)
+    for _ in range(_REFINEMENTS):
+        right, terms = -box.evaluate(z) * free, box.terms(z)
+        if (np.abs(right) <= ROUNDING / 4 * terms).all():
+            break
+        noise = EPSILON * norm(free * terms)
+        change, left = _correct(
+            box, free, right, max(_REDUCTION * norm(right), noise), _KRYLOV_STEPS
+        )
+        if not left < max(norm(right) / 2, noise):
+            break
+        z = z + change
+    return z
+
+
+def estimate_error(box: HostBox, landed: Candidate) -> tuple[float, bool]:
+    """The largest entry of a Newton correction in the user's units, and whether there is one."""
+    free = box.is_free(landed.z)
+    right = box.evaluate(landed.z) * free
+    box.linear.factor(HELD * ~free)
+    target = ESTIMATE_TOLERANCE * norm(right)
+    change, left = _correct(box, free, right, target, 3)
+    return np.abs(change * box.scale).max(), left <= target
+
+
+def _correct(
+    box: HostBox, free: np.ndarray, right: np.ndarray, target: float, steps: int
+) -> tuple[np.ndarray, float]:
+    linear = box.linear
+    change, left = gmres(lambda x: free * (linear.matrix @ x), linear.inverse, right, target, steps)
+    return free * change, left
+
+
+def polish(box: HostBox, z: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Refine beyond where `land` stops, for rows whose terms are tiny beside the others'."""
+    box.linear.factor(HELD * ~free)
+    for _ in range(_REFINEMENTS):
+        z = z - free * box.linear.inverse(free * box.evaluate(z))
+    return box.project(z)

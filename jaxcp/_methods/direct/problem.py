@@ -1,0 +1,66 @@
+"""An affine box problem on the host, in the units of its factoriser."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcp._linalg.direct import EPSILON, Factoriser
+
+ROUNDING = 16 * EPSILON
+"""The backward error at which nothing is left to gain."""
+
+
+class Candidate(NamedTuple):
+    """A point with what steers the search. The verdict is made afresh, in the user's units."""
+
+    z: np.ndarray
+    distance: float
+    """The natural residual."""
+    error: float = np.inf
+    """The backward error, for a point that lies exactly on its active bounds."""
+
+
+class HostBox:
+    def __init__(
+        self, linear: Factoriser, q: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> None:
+        self.linear, self.scale = linear, linear.scale
+        self.q, self.lower, self.upper = q * self.scale, lower / self.scale, upper / self.scale
+        # A constant such as 0.1 + 0.2 - 0.3 can make a degenerate row impossible to meet exactly.
+        is_residue = np.abs(q) <= 1e-14 * np.abs(q).max()
+        self._constants = np.abs(self.q) * np.where(is_residue, 8 / ROUNDING, 1) + 1e-300
+
+    def evaluate(self, z: np.ndarray) -> np.ndarray:
+        return self.linear.matrix @ z + self.q
+
+    def project(self, z: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(z, self.lower), self.upper)
+
+    def is_free(self, z: np.ndarray) -> np.ndarray:
+        return (z > self.lower) & (z < self.upper)
+
+    def pressed(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which unknowns are nearer to their lower bound than f pushes, and which to the upper."""
+        f = self.evaluate(z)
+        return z - self.lower <= f, z - self.upper >= f
+
+    def distance(self, z: np.ndarray, f: np.ndarray) -> float:
+        return np.abs(np.minimum(np.maximum(f, z - self.upper), z - self.lower)).max()
+
+    def residual(self, z: np.ndarray) -> float:
+        """The natural residual in the user's units."""
+        f, scale = self.evaluate(z) / self.scale, self.scale
+        return np.abs(np.clip(f, scale * (z - self.upper), scale * (z - self.lower))).max()
+
+    def terms(self, z: np.ndarray) -> np.ndarray:
+        """What each row's violation is measured against, with a share of the largest unknown's."""
+        free, size = self.is_free(z), np.abs(z)
+        noise = free * (1e-3 * (size * free).max())
+        return self.linear.magnitudes @ (size + noise) + self._constants
+
+    def assess(self, z: np.ndarray) -> Candidate:
+        f = self.evaluate(z)
+        error = (np.maximum(f * (z > self.lower), -f * (z < self.upper)) / self.terms(z)).max()
+        if not error < np.inf:
+            return Candidate(z, np.inf)
+        return Candidate(z, self.distance(z, f), error)
