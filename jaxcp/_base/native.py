@@ -8,6 +8,7 @@ XLA, so the environment variable `JAXCP_NATIVE_KERNELS=0` leaves it off.
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -38,18 +39,21 @@ def native(function: Callable[..., Result]) -> Callable[..., Result]:
     """
 
     # JAX 0.10 aborts on a kernel that has an unused argument, so a second result reads them all.
-    @jax.jit
-    def kernel(*arguments: Any) -> tuple[Result, list[Array]]:
-        return function(*arguments), [_sample(leaf) for leaf in jax.tree.leaves(arguments)]
+    @partial(jax.jit, static_argnums=0)
+    def kernel(layout: Any, given: list[Array]) -> tuple[Result, list[Array]]:
+        (structure, empties), rest = layout, iter(given)
+        leaves = [next(rest) if empty is None else jnp.zeros(*empty) for empty in empties]
+        return function(*structure.unflatten(leaves)), list(map(_sample, given))
 
     def marked(*arguments: Any) -> Result:
-        if not (_ENABLED and on_cpu()) or any(
-            leaf.size == 0 for leaf in jax.tree.leaves(arguments)
-        ):
+        leaves, structure = jax.tree.flatten(arguments)
+        given = [leaf for leaf in leaves if leaf.size != 0]  # an empty one could not be read
+        if not (_ENABLED and on_cpu() and given):
             return function(*arguments)
         if not _IS_NEW_XLA:  # a constant would be moved inside, which leaves its argument unused
-            arguments = lax.optimization_barrier(arguments)
-        results = kernel(*arguments)
+            given = lax.optimization_barrier(given)
+        empties = tuple((leaf.shape, leaf.dtype) if leaf.size == 0 else None for leaf in leaves)
+        results = kernel((structure, empties), given)
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(results)[0]
 

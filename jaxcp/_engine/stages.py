@@ -13,6 +13,7 @@ from jaxcp._base.clock import out_of_time
 from jaxcp._base.pytree import Node, is_concrete, is_eager, select
 from jaxcp._base.status import Status
 from jaxcp._batch.stack import Stack, map_instances, revise_instances
+from jaxcp._engine.compiling import jit_stage
 from jaxcp._engine.log import announce, log_outcome
 from jaxcp._forms.base import Form
 from jaxcp._methods.base import Attempt, Briefly, Limits, Solver, conclude
@@ -93,7 +94,7 @@ def _run_later(
     plan: Plan, stages: list[Solver], done: int, stack: Stack, attempts: Attempt, pending: Array
 ) -> tuple[Attempt, Array]:
     schedule = _Schedule(plan, stages, done, stack.example().form)
-    return _later_stages(plan.max_steps, schedule, stack, attempts, pending)
+    return _later_stages(plan.max_steps, stack, schedule, attempts, pending)
 
 
 class _Schedule(Node):
@@ -122,7 +123,7 @@ class _Schedule(Node):
         self._assign(solvers=solvers, turns=turns, caps=np.array(caps, np.int32), repeats=repeats)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_stage
 def _first_stage(plan: Plan, stack: Stack) -> tuple[Attempt, Array]:
     stage, form = plan.stages[0], stack.example().form
     attempts = map_instances(
@@ -131,9 +132,9 @@ def _first_stage(plan: Plan, stack: Stack) -> tuple[Attempt, Array]:
     return attempts, ~_is_final(form, attempts.status)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_stage
 def _later_stages(
-    max_steps: int | None, schedule: _Schedule, stack: Stack, attempts: Attempt, pending: Array
+    max_steps: int | None, stack: Stack, schedule: _Schedule, attempts: Attempt, pending: Array
 ) -> tuple[Attempt, Array]:
     def advance(loop: tuple[Array, Attempt, Array]) -> tuple[Array, Attempt, Array]:
         k, attempts, pending = loop

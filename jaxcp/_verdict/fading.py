@@ -30,8 +30,8 @@ class _Scan(NamedTuple):
 def may_have_faded(
     form: Box, start: Array, z: Array, f: Array, terms: Array, at_start: Array
 ) -> Array:
-    """The rows that only `has_faded` can clear. `at_start` is zero where f is undefined there."""
-    is_root = (terms >= _faint(z) * at_start) & (terms > 0) & (at_start > 0)
+    """The rows that only `has_faded` can clear."""
+    is_root = (terms >= _faint(z) * at_start) & (terms > 0)
     return _has_moved_out(form, start, z) & (f == 0) & ~is_root
 
 

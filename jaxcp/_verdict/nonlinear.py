@@ -24,11 +24,11 @@ def _screen(form: NonlinearBox, z: Array, tol: Array | None) -> Check:
     f = form.evaluate(z)
     if tol is not None:
         return screen_absolutely(form, z, f, tol)
-    start = Box.starting_point(form, form.origin)
-    at_start, halfway = finite_or_zero(_sample(form, start, z / 2))
-    rows = _rows(form, z, f, finite_or_zero(form.jacobian(z)), jnp.maximum(at_start, halfway))
+    start = form.interior(Box.starting_point(form, form.origin))
+    samples = _sample(form, start, z / 2)
+    rows = _rows(form, z, f, finite_or_zero(form.jacobian(z)), finite_or_zero(samples).max(axis=0))
     check = screen_rows(rows, f, largest(form.natural_residual(z, f)), jnp.zeros_like(f))
-    suspects = may_have_faded(form, start, z, f, rows.terms, at_start)
+    suspects = may_have_faded(form, start, z, f, rows.terms, samples[0])
     return check._replace(certain=check.certain & ~suspects.any())
 
 
