@@ -92,7 +92,7 @@ class SampledResidual(Problem):
             Status.SOLVED: "z is a stationary point of the expected residual, to sampling error.",
             Status.MAX_STEPS: (
                 "the gradient on the kept samples is not yet zero to within its noise. Take more "
-                "steps, change the learning rate, or continue with z0=z."
+                "steps, or change the learning rate."
             ),
             Status.INVALID_INPUT: "a sample holds NaN or infinity. Mend the sampling function.",
         }

@@ -1,4 +1,4 @@
-"""The linear complementarity problem with several scenarios, and the three ways to pose it."""
+"""The linear complementarity problem with several scenarios, and the ways to pose it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,24 +12,17 @@ from jaxcp._base.inputs import as_array, cast, on_device, shape_error
 from jaxcp._base.ncp import fischer_burmeister, minimum
 from jaxcp._base.pytree import all_finite, differentiable_only_if
 from jaxcp._base.status import Status
-from jaxcp._engine.implicit import solve_task
-from jaxcp._engine.stages import Plan, Task
-from jaxcp._forms.affine import AffineBox
-from jaxcp._forms.blocks import Maps
-from jaxcp._forms.scenarios import Compromise, Residual
+from jaxcp._forms.maps import Maps
+from jaxcp._forms.scenarios import Common, Compromise, Residual
 from jaxcp._methods.base import Solver
 from jaxcp._methods.least_squares.feasible import FeasibleLevenbergMarquardt
-from jaxcp._policy.default import default_stages
 from jaxcp._problems.base import Problem
 from jaxcp._problems.lcp import LCP
 from jaxcp._problems.rectangular import read, vector
 
 _SUM_TOLERANCE = 2e-3  # lets probabilities be rounded to three digits
 
-_INVALID = (
-    "the data hold NaN or infinity, or the probabilities are not positive with a sum of one. Mend "
-    "the data."
-)
+_INVALID = "the data hold NaN or infinity, or the probabilities are not positive with a sum of one."
 
 
 class StochasticLCP(Problem):
@@ -66,17 +59,23 @@ class StochasticLCP(Problem):
         # A product with one NaN factor would put NaN into the gradient of the other.
         usable = all_finite(_averaged(lax.stop_gradient(self)))
         mean = _averaged(differentiable_only_if(usable, self))
-        return LCP(mean.M, mean.q[0])
+        return LCP(mean.M, mean.q[0])._note(self._notes)
 
     def scenarios(self) -> LCP:
         """Each scenario as a problem of its own, in one batch."""
-        return LCP(self.M[None] if self.M.ndim == 2 else self.M, self.q)
+        return LCP(self.M[None] if self.M.ndim == 2 else self.M, self.q)._note(self._notes)
 
     def expected_residual(
         self, ncp: Callable[[Array, Array], Array] = minimum
     ) -> "ExpectedResidual":
         """The minimisation of `sum_j p_j |ncp(z, f_j)|^2` over `z >= 0`; see `ExpectedResidual`."""
         return ExpectedResidual(self, ncp)
+
+    def common_solution(self) -> "CommonSolution":
+        """The problem that accepts no compromise, and so can end INFEASIBLE."""
+        problem = object.__new__(CommonSolution)
+        problem._assign(**vars(self))
+        return problem
 
     def violations(self, z: Any) -> Array:
         """For each scenario, the largest entry of `|min(z, f_j)|`: zero where z solves it."""
@@ -85,9 +84,8 @@ class StochasticLCP(Problem):
 
     def merit(self, z: Any, p: float = 2.0, weight: float = 0.5) -> Array:
         """The theta that `FeasibleLevenbergMarquardt(p, weight)` minimises."""
-        method = FeasibleLevenbergMarquardt(p, weight)
-        data = self._maps(), self.probabilities, _averaged(self), None
-        return Compromise(*data, p=method.p, weight=method.weight).value(self._point("z", z))
+        form = self._form(Compromise, FeasibleLevenbergMarquardt(p, weight))
+        return form.value(self._point("z", z))
 
     def _maps(self) -> Maps:
         return Maps(self.M, self.q)
@@ -95,27 +93,28 @@ class StochasticLCP(Problem):
     def _point(self, name: str, z: Any) -> Array:
         return vector(name, cast(as_array(name, z), self.q.dtype), self.q.shape[-1])
 
-    def _data(self, hinted: bool) -> tuple[Maps, Array, Maps, Array | None]:
-        """The arguments of a form. A common solution also solves the expected-value problem."""
+    def _guess(self, z0: Any) -> Array | None:
+        return None if z0 is None else self._point("z0", z0)
+
+    def _data(self) -> tuple[Maps, Array, Maps]:
         if self.q.ndim != 2:
             raise shape_error("q", self.q.shape, "(s, n) (use jax.vmap for a batch)")
-        mean = _averaged(lax.stop_gradient(self))
-        box = AffineBox(mean.M, mean.q[0])
-        plan = Plan(default_stages(box, False), None, False)
-        hint = solve_task(plan, Task(box, None, None)).point if hinted else None
-        return self._maps(), self.probabilities, mean, hint
+        return self._maps(), self.probabilities, _averaged(lax.stop_gradient(self))
 
-    def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Compromise, Array | None]:
-        guess = None if z0 is None else self._point("z0", z0)
+    def _form(self, kind: type[Compromise], solver: Solver | None) -> Compromise:
         named = solver if isinstance(solver, FeasibleLevenbergMarquardt) else None
         method = named or FeasibleLevenbergMarquardt()
-        return Compromise(*self._data(solver is None), p=method.p, weight=method.weight), guess
+        return kind(*self._data(), p=method.p, weight=method.weight)
+
+    def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Compromise, Array | None]:
+        return self._form(Compromise, solver), self._guess(z0)
 
     def _advice(self) -> dict[int, str]:
         stationary = (
             "no common solution of all scenarios was found, and z is the compromise: a stationary "
             "point of the merit. `problem.violations(z)` gives each scenario's violation, and `f` "
-            "its rows. Another z0 may lead to another compromise."
+            "its rows. Another z0 may lead to another compromise. Solving "
+            "`problem.common_solution()` looks for a proof that there is no common solution."
         )
         return {Status.STATIONARY: stationary, Status.INVALID_INPUT: _INVALID}
 
@@ -126,6 +125,30 @@ def _averaged(problem: StochasticLCP) -> Maps:
     valid = (given > 0).all() & (jnp.abs(given.sum() - 1) <= _SUM_TOLERANCE)
     mean = problem._maps().mean(given)
     return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), mean)
+
+
+class CommonSolution(StochasticLCP):
+    """Find one `z >= 0` that solves every scenario, and accept no compromise.
+
+    If no `z >= 0` makes every `f_j` nonnegative, the status is INFEASIBLE. The certificate is then
+    a `y >= 0` of shape (s, n) with `sum_j M_j' y_j <= 0` and `sum_j q_j' y_j < 0`.
+    """
+
+    def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Compromise, Array | None]:
+        return self._form(Common, solver), self._guess(z0)
+
+    def _advice(self) -> dict[int, str]:
+        return {
+            Status.INFEASIBLE: (
+                "no z >= 0 makes every scenario's f nonnegative. The nonzero entries of "
+                "`certificate` mark the rows that conflict."
+            ),
+            Status.STATIONARY: (
+                "neither a common solution nor a proof that there is none was found. The "
+                "StochasticLCP itself gives a compromise."
+            ),
+            Status.INVALID_INPUT: _INVALID,
+        }
 
 
 class ExpectedResidual(Problem):
@@ -153,21 +176,23 @@ class ExpectedResidual(Problem):
 
     def merit(self, z: Any) -> Array:
         """The expected residual at z."""
-        form = Residual(*self.problem._data(False), ncp=read_ncp(self.ncp, self.problem.q))
-        return form.value(self.problem._point("z", z))
+        return self._form().value(self.problem._point("z", z))
+
+    def _form(self) -> Residual:
+        return Residual(*self.problem._data(), ncp=read_ncp(self.ncp, self.problem.q))
 
     def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Residual, Array | None]:
-        guess = None if z0 is None else self.problem._point("z0", z0)
-        data = self.problem._data(solver is None)
-        return Residual(*data, ncp=read_ncp(self.ncp, self.problem.q)), guess
+        return self._form(), self.problem._guess(z0)
 
     def _advice(self) -> dict[int, str]:
+        stalled = "no stationary point was reached."
+        if self.ncp is not minimum:
+            stalled += (
+                " If z is huge, the expected residual has no minimiser: use ncp=jaxcp.minimum."
+            )
         return {
             Status.SOLVED: "z is a stationary point of the expected residual.",
-            Status.STALLED: (
-                "no stationary point was reached. If z is huge, the expected residual has no "
-                "minimiser: use ncp=jaxcp.minimum. If not, use float64 or another z0."
-            ),
+            Status.STALLED: stalled,
             Status.INVALID_INPUT: _INVALID,
         }
 

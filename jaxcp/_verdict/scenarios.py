@@ -1,16 +1,16 @@
-"""The verdict on one point as a solution of every scenario."""
+"""The verdict on one point as a solution of every scenario, and on a proof that none is."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcp._base.precision import relative_tolerance
+from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.base import largest
-from jaxcp._forms.blocks import Maps
+from jaxcp._forms.maps import Maps
 from jaxcp._forms.scenarios import Compromise, forbidden
 from jaxcp._linalg.dense import magnitude_matvec
-from jaxcp._verdict.check import Check, judge, screen
+from jaxcp._verdict.check import Check, screen
 from jaxcp._verdict.rows import Rows, Slopes, greatest_unknown, judge_rows, screen_rows
-from jaxcp._verdict.tolerance import is_slack, rounding_allowance
+from jaxcp._verdict.tolerance import is_slack, residue, rounding_allowance
 
 
 @screen.register
@@ -28,14 +28,35 @@ def _screen(form: Compromise, point: Array, tol: Array | None) -> Check:
     return check._replace(settled=check.solved & sharp)
 
 
-@judge.register
-def _judge(form: Compromise, point: Array) -> Array:
-    rows, M = _rows(form, point, form.maps(point)), form.mean.M
-    magnitudes = Maps(jnp.abs(form.maps.M), jnp.zeros_like(form.maps.q))
-    slopes = Slopes(M, magnitudes.__call__, point, (rows.terms > 0).all(axis=0))
-    return judge_rows(rows, slopes, greatest_unknown(M, point))
+def solves_all(form: Compromise, point: Array, residual: Array, is_in_doubt: Array) -> Array:
+    """The full verdict. It is no `judge`, since it must precede the one on stationarity."""
+
+    def in_full() -> Array:
+        rows, M = _rows(form, point, form.maps(point)), form.mean.M
+
+        def magnitudes(sizes: Array) -> Array:
+            return jnp.broadcast_to(form.maps.reach(sizes), form.maps.q.shape)
+
+        slopes = Slopes(M, magnitudes, point, (rows.terms > 0).all(axis=0))
+        return judge_rows(rows, slopes, greatest_unknown(M, point))
+
+    is_near = residual <= data_tolerance(point.dtype) * largest(form.maps.q)
+    return lax.cond(is_in_doubt & is_near, in_full, lambda: jnp.array(False))
+
+
+def proves_conflict(maps: Maps, y: Array) -> Array:
+    """Whether `sum_j y_j'f_j < 0` for all `x >= 0`, although a solution has every `f_j >= 0`.
+
+    A slope counts as zero only if it is within the rounding error of its own sum.
+    """
+    eps, constants = epsilon(y.dtype), jnp.abs(maps.q)
+    falls = maps.pull_back(y) <= 4 * eps * maps.pull_back_terms(y)
+    # What rests on a rounded zero is no proof, since the verdict on a solution forgives it.
+    has_unknowns = maps.reach(jnp.ones_like(y[0])) > 0
+    doubt = eps**0.6 * constants + residue(maps.q, jnp.where(has_unknowns, jnp.inf, 0))
+    return (y >= 0).all() & falls.all() & ((y * (maps.q + doubt)).sum() < 0)
 
 
 def _rows(form: Compromise, point: Array, f: Array) -> Rows:
-    violation, terms = forbidden(point[None], f), form.maps.magnitudes()(point)
+    violation, terms = forbidden(point[None], f), form.maps.terms(point)
     return Rows.of(violation, f, terms, jnp.abs(form.maps.q), is_slack(violation, f, terms))

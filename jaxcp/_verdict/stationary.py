@@ -22,7 +22,7 @@ def is_stationary(form: Scenarios, x: Array, gradient: Array) -> Array:
     terms = terms.sum(axis=0)
     level = forbidden(x, gradient) <= tolerance * terms
     # Far out, a merit that only tends to its infimum is as level as rounding can tell.
-    reach = largest(form.maps.magnitudes()(x))
+    reach = largest(form.maps.terms(x))
     bounded = eps * reach <= data_tolerance(x.dtype) * largest(form.maps.q)
     return (level & jnp.isfinite(terms) & ~_has_faded(form, x, terms)).all() & bounded
 

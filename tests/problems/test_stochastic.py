@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from oracles import central_difference, lcp_residual
 from rectangular import limit, single_precision, solve_each, stacked
-from scipy.optimize import minimize
+from scipy.optimize import brentq, linprog, minimize
 from stochastic import expected_residual, murty, planted, theta, three_unknowns
 
 import jaxcp
 from jaxcp import Status, StochasticLCP
+from jaxcp._forms.maps import Maps
 
 FEASIBLE = jaxcp.FeasibleLevenbergMarquardt()
 
@@ -126,22 +127,90 @@ def test_derivatives_follow_stationarity_to_second_order(rng):
 @single_precision
 def test_bad_values_leave_their_neighbours_and_the_gradient_alone(dtype):
     M, q = (array.astype(dtype) for array in three_unknowns())
-    qs = np.stack([q, q * np.nan, q, q, q])
-    weights = np.array([[0.5, 0.5], [0.5, 0.5], [1.5, -0.5], [0.5, 0.6], [np.nan, 1]], dtype)
+    faults = np.array([0, 0, 0, 0, 0, np.nan], dtype)
+    qs = np.stack([q, q * np.nan, q, q, q, q])
+    weights = np.array([[0.5, 0.5], [0.5, 0.5], [1.5, -0.5], [0.5, 0.6], [np.nan, 1], [0.5] * 2])
 
     def loss(M, qs):
-        solution = jax.vmap(lambda *rest: jaxcp.solve(StochasticLCP(M, *rest), FEASIBLE))(
-            qs, weights
-        )
+        Ms = M[None] + faults[:, None, None, None]
+        problems = jax.vmap(StochasticLCP)(Ms, qs, weights.astype(dtype))
+        solution = jax.vmap(lambda problem: jaxcp.solve(problem, FEASIBLE))(problems)
         return solution.z.sum(), solution.status
 
     (by_M, by_q), status = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(M, qs)
-    assert list(status) == [Status.SOLVED, *[Status.INVALID_INPUT] * 4]
+    assert list(status) == [Status.SOLVED, *[Status.INVALID_INPUT] * 5]
     assert np.isfinite(by_M).all()
     assert not by_q[1:].any()
     # A common solution moves as that of the expected-value problem does.
     expected = -np.linalg.solve(M.mean(axis=0)[1:, 1:].T, np.ones(2))
     np.testing.assert_allclose(by_q[0].sum(axis=0), [0, *expected], atol=1e-3)
+
+
+def test_the_default_finds_common_solutions_and_compromises_of_any_size(rng):
+    (M, q, weights), x = instances(rng)
+    solution = solve_each(StochasticLCP, (M, q, weights), None)
+    assert solution.success.all()
+    assert not solution.steps.any()
+    np.testing.assert_allclose(solution.z, x, atol=1e-10)
+    for unit, noise in (1, 1e-8), (1e6, 1):
+        noisy = unit * (q + noise * rng.standard_normal(q.shape))
+        solution = solve_each(StochasticLCP, (M, noisy, weights), None)
+        assert np.isin(solution.status, [Status.STATIONARY, Status.SOLVED]).all()
+    for z, *data in zip(solution.z / unit, M, noisy, weights, strict=True):
+        assert_local_minimum(lambda x, data=data: theta(unit * x, *data) / unit**2, z, 1e-9)
+
+
+def test_a_warm_start_saves_steps(rng):
+    problem = StochasticLCP(*murty(3))
+    cold = jaxcp.solve(problem, FEASIBLE, z0=np.zeros(3))
+    for error, most in (0, 2), (0.01, cold.steps - 1):
+        warm = jaxcp.solve(problem, FEASIBLE, z0=cold.z * (1 + error))
+        assert warm.status == Status.STATIONARY
+        assert warm.steps <= most
+
+
+def test_demanding_a_common_solution_gives_it_or_a_proof_just_where_one_exists(rng):
+    (M, q, weights), _ = instances(rng)
+    q[10:] = rng.standard_normal(q[10:].shape)
+    M[10:] = rng.standard_normal(M[10:].shape)
+    q[-1, 0, 0] = np.nan
+    solution = solve_each(lambda *data: StochasticLCP(*data).common_solution(), (M, q, weights))
+    assert solution.success[:10].all()
+    assert solution.status[-1] == Status.INVALID_INPUT
+    assert 5 < (solution.status == Status.INFEASIBLE).sum() < 19
+    for M_i, q_i, status, y in zip(M[:-1], q, solution.status, solution.certificate, strict=False):
+        is_empty = linprog(np.zeros(3), -M_i.reshape(-1, 3), q_i.ravel()).status == 2
+        assert (status == Status.INFEASIBLE) == is_empty == (np.vdot(y, q_i) < 0)
+        assert (y >= 0).all()
+        assert (np.einsum("ji,jik", y, M_i) <= 1e-14).all()
+
+
+def test_grad_smoothing_follows_the_central_path():
+    """f = 2z + q in both scenarios, with z at its bound; and then a compromise."""
+    M, k = np.full((2, 1, 1), 2.0), 0.1
+
+    @jax.jit
+    @jax.value_and_grad
+    def z(shift, q, k):
+        return jaxcp.solve(StochasticLCP(M, q + shift), FEASIBLE, grad_smoothing=k).z[0]
+
+    np.testing.assert_allclose(z(0.0, np.ones((2, 1)), k), [0, (1 / np.sqrt(1 + 8 * k) - 1) / 4])
+    assert z(0.0, np.ones((2, 1)), 0.0) == (0, 0)
+    q = np.array([[3.0], [-1.0]])
+
+    def centre(shift):
+        def slope(x):
+            return (theta([x + 1e-5], M, q + shift) - theta([x - 1e-5], M, q + shift)) / 2e-5
+
+        return brentq(lambda x: x * slope(x) - k, 1e-3, 5)
+
+    np.testing.assert_allclose(z(0.0, q, k)[1], (centre(1e-3) - centre(-1e-3)) / 2e-3, rtol=1e-4)
+
+
+def test_sums_over_many_scenarios_are_taken_in_pieces(rng):
+    M, weights = rng.standard_normal((5000, 3, 3)), rng.random((5000, 3))
+    expected = np.einsum("jia,ji,jib", M, weights, M)
+    np.testing.assert_allclose(Maps(M, weights).gram(weights), expected, atol=1e-9)
 
 
 def test_the_expected_value_is_the_weighted_mean():
@@ -152,15 +221,25 @@ def test_the_expected_value_is_the_weighted_mean():
     assert jaxcp.solve(StochasticLCP(M, q, [1, 1]).expected_value()).status == Status.INVALID_INPUT
 
 
-def test_it_lowers_for_accelerators_with_nothing_quadratic_in_the_scenarios():
-    def total(M, q):
-        return jaxcp.solve(StochasticLCP(M, q), FEASIBLE).z.sum()
+def lowered(count, platforms):
+    """The gradient of seven problems that share their M."""
 
-    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((1009, 3, 3), (1009, 3))]
-    text = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda", "tpu"])(
-        *shapes
-    ).mlir_module()
-    assert not any(part in text for part in ("callback", "1009x1009", "3027x3027"))
+    def total(M, qs):
+        return jax.vmap(lambda q: jaxcp.solve(StochasticLCP(M, q), FEASIBLE).z)(qs).sum()
+
+    shapes = [jax.ShapeDtypeStruct(x, np.float32) for x in ((count, 3, 3), (7, count, 3))]
+    return jax.export.export(jax.jit(jax.grad(total)), platforms=platforms)(*shapes).mlir_module()
+
+
+def test_it_lowers_for_accelerators_with_nothing_quadratic_in_the_scenarios():
+    text = lowered(10_007, ["cuda", "tpu"])
+    assert not any(part in text for part in ("callback", "10007x10007", "30021x30021"))
+
+
+def test_a_batch_never_copies_a_shared_matrix():
+    text = lowered(10_007, ["cpu"])
+    assert "<7x10007x3xf32>" in text
+    assert not any(copy in text for copy in ("<7x10007x3x3x", "<7x30021x3x"))
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,6 +16,7 @@ from jaxcp._methods.least_squares.merits.base import Direction, Merit
 from jaxcp._methods.least_squares.merits.scenarios import ScenariosMerit
 from jaxcp._methods.settings import require_between
 from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.scenarios import solves_all
 from jaxcp._verdict.stationary import is_stationary
 
 _PATIENCE = 3
@@ -52,18 +52,6 @@ class FeasibleLevenbergMarquardt(LeastSquaresSolver):
 
     def _step_cap(self, form: Scenarios) -> int:
         return 1000
-
-    def _run(
-        self, form: Scenarios, start: Array, limits: Limits, before: Attempt | None
-    ) -> Attempt:
-        run = super()._run
-        if not isinstance(form, Residual) or form.hint is None or limits.warm:
-            return run(form, start, limits, before)
-        # An expected residual has many local minima, and neither start is always the better.
-        starts = jnp.stack([start, jnp.zeros_like(start)])
-        attempts = lax.map(lambda start: run(form, start, limits, before), starts)
-        best = jnp.lexsort((attempts.merit, attempts.status != Status.SOLVED))[0]
-        return jax.tree.map(lambda field: field[best], attempts)
 
     def _setup(self, form: Scenarios, start: Array) -> ScenariosMerit:
         return ScenariosMerit(form)
@@ -101,13 +89,29 @@ class FeasibleLevenbergMarquardt(LeastSquaresSolver):
     ) -> Attempt:
         if not isinstance(form, Compromise):
             return attempt
+        return attempt._replace(point=jnp.stack([attempt.point, state.v]))
+
+    def _run(
+        self, form: Scenarios, start: Array, limits: Limits, before: Attempt | None
+    ) -> Attempt:
+        attempt = super()._run(form, start, limits, before)
+        if not isinstance(form, Compromise):
+            return attempt
+        # The point of least violation may be a solution. If not, the last may be a compromise.
+        best, last = attempt.point
+        attempt = attempt._replace(point=best)
+        if limits.tol is None:
+            solved = solves_all(form, best, attempt.residual, _is_open(attempt))
+            attempt = attempt._replace(status=jnp.where(solved, Status.SOLVED, attempt.status))
 
         def compromise() -> Attempt:
-            x = state.v
-            f, stationary = form.evaluate(x), is_stationary(form, x, form.gradient(x))
+            f, stationary = form.evaluate(last), is_stationary(form, last, form.gradient(last))
             status = jnp.where(stationary, Status.STATIONARY, attempt.status)
-            residual = largest(jnp.minimum(x[None], f))
-            return attempt._replace(point=x, f=f, status=status, residual=residual)
+            residual = largest(jnp.minimum(last[None], f))
+            return attempt._replace(point=last, f=f, status=status, residual=residual)
 
-        unsolved = (attempt.status == Status.STALLED) | (attempt.status == Status.MAX_STEPS)
-        return lax.cond(unsolved, compromise, lambda: attempt)
+        return lax.cond(_is_open(attempt), compromise, lambda: attempt)
+
+
+def _is_open(attempt: Attempt) -> Array:
+    return (attempt.status == Status.STALLED) | (attempt.status == Status.MAX_STEPS)

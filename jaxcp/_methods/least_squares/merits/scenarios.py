@@ -1,17 +1,20 @@
 """The merit of a stochastic problem. Its many rows are summed into an n by n system."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxcp._base.precision import epsilon
-from jaxcp._forms.blocks import ALL, Chosen
-from jaxcp._forms.scenarios import Scenarios
-from jaxcp._linalg.dense import diagonal_matrix
+from jaxcp._forms.maps import ALL, Chosen
+from jaxcp._forms.scenarios import Scenarios, Walls
+from jaxcp._linalg.dense import diagonal, diagonal_matrix, matmul, matvec
 from jaxcp._methods.least_squares.merits.base import Direction, Merit, step_to_bounds
 
 # Above _LARGE unknowns, a step in which at most one in _FEW can move works on those alone.
 _LARGE, _FEW = 128, 8
+_ROUNDS = 16
 
 
 class ScenariosMerit(Merit):
@@ -64,26 +67,68 @@ class ScenariosMerit(Merit):
     ) -> Direction:
         blocks, x, gradient = self.form.blocks(), v[chosen], gradient[chosen]
         fixed = sum(block.hessian(v, False, chosen) for block in blocks if not block.paired)
-        eps = epsilon(v.dtype)
-        ridge = jnp.maximum(damping, 10 * eps)
+        walls = self.form.walls(v)
+        if walls is not None:
+            walls = walls._replace(normals=walls.normals[:, chosen])
 
         def attempt(state: tuple[Direction, Array, Array]) -> tuple[Direction, Array, Array]:
             _, exact, _ = state
-            hessian = fixed + sum(each.hessian(v, exact, chosen) for each in blocks if each.paired)
-            curvature = jnp.abs(jnp.diagonal(hessian))
-            held, landing = step_to_bounds(x, gradient, curvature, 0, jnp.inf)
-            # With a unit diagonal, the damping does not depend on the units.
-            still = held | (curvature == 0) | ((x == 0) & (gradient == 0))
-            scale = jnp.where(still, 0, lax.rsqrt(curvature))
-            system = scale[:, None] * hessian * scale[None, :]
-            system += diagonal_matrix(jnp.where(still, 1, ridge))
-            factor = lax.linalg.cholesky(system, symmetrize_input=False)
-            step = landing - scale * cho_solve((factor, True), scale * gradient)
-            # Damping alone would let an unknown approach its bound for ever.
-            arrives = x + step <= jnp.minimum(2 * ridge + eps**0.5, 0.01) * x
-            step = jnp.where(arrives, jnp.minimum(step, -x), step)
+            paired = (each.hessian(v, exact, chosen) for each in blocks if each.paired)
+            hessian = jnp.asarray(sum(paired, fixed))
+            step = _damped_step(x, gradient, hessian, damping, walls)
             again = exact & ~jnp.isfinite(step).all()
-            return Direction(step, gradient, curvature), jnp.array(False), again
+            return Direction(step, gradient, jnp.abs(diagonal(hessian))), jnp.array(False), again
 
         start = Direction(x, x, x), jnp.asarray(curved), jnp.array(True)
         return lax.while_loop(lambda state: state[2], attempt, start)[0]
+
+
+class _Round(NamedTuple):
+    step: Array
+    held: Array
+    """The unknowns that the step puts on their bound."""
+    met: Array
+    """The walls that it takes into account."""
+    number: Array
+    going: Array
+
+
+def _damped_step(
+    x: Array, gradient: Array, hessian: Array, damping: Array, walls: Walls | None
+) -> Array:
+    """Minimise the damped model, again and again with the bounds and walls that the step crosses.
+
+    A search could not do that: beside a steep wall only a sliver of the step descends.
+    """
+    eps, curvature = epsilon(x.dtype), jnp.abs(diagonal(hessian))
+    idle = (curvature == 0) | ((x == 0) & (gradient == 0))
+    # Damping alone would let an unknown approach its bound for ever.
+    brink = jnp.minimum(2 * damping + eps**0.5, 0.01) * x
+
+    def solve(last: _Round) -> _Round:
+        system, slope = hessian + diagonal_matrix(damping * curvature), gradient
+        if walls is not None:
+            springs = jnp.where(last.met, walls.stiffness, 0)[:, None] * walls.normals
+            system += matmul(springs.T, walls.normals)
+            slope -= matvec(walls.distance, springs)
+        landing, still = jnp.where(last.held, -x, 0), last.held | idle
+        scale = jnp.where(still, 0, lax.rsqrt(jnp.abs(diagonal(system))))
+        right = scale * (slope + matvec(system, landing))
+        system = scale[:, None] * system * scale[None, :]
+        system += diagonal_matrix(jnp.where(still, 1, jnp.full_like(x, 10 * eps)))
+        factor = lax.linalg.cholesky(system, symmetrize_input=False)
+        step = landing - scale * cho_solve((factor, True), right)
+        met = last.met
+        if walls is not None:
+            met |= (matvec(walls.normals, step) > walls.distance) & (walls.stiffness > 0)
+        # Walls come first, since a bound may have been crossed only for want of them.
+        held = last.held | ((x + step <= brink) & ~idle & (met == last.met).all())
+        descends = (gradient * step).sum() < 0
+        going = descends & ((held != last.held).any() | (met != last.met).any())
+        step = jnp.where(descends | (last.number == 0), step, last.step)
+        return _Round(step, held, met, last.number + 1, going & (last.number < _ROUNDS))
+
+    held, _ = step_to_bounds(x, gradient, curvature, 0, jnp.inf)
+    met = jnp.zeros(0 if walls is None else len(walls.distance), bool)
+    first = _Round(x, held, met, jnp.int32(0), jnp.array(True))
+    return lax.while_loop(lambda last: last.going, solve, first).step
