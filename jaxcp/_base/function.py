@@ -42,7 +42,7 @@ class Function(Node):
         def closure_free(x: Any, data: list[Array]) -> Array:
             return jax.core.eval_jaxpr(jaxpr, data[:count], *jax.tree.leaves(x), *data[count:])[0]
 
-        data = [*map(_detached, traced.consts), *jax.tree.leaves(arguments)]
+        data = list(map(_as_data, [*traced.consts, *jax.tree.leaves(arguments)]))
         self._assign(
             data=data, program=Program(jax.make_jaxpr(closure_free)(example, data), _ORDER)
         )
@@ -66,6 +66,11 @@ class Function(Node):
         return declare_varying(result, varying_axes(inputs))
 
 
-def _detached(constant: Any) -> Any:
-    """The solve is asynchronous, and the owner of a NumPy buffer may write to it meanwhile."""
-    return constant if isinstance(constant, jax.Array) else np.array(constant)
+def _as_data(value: Any) -> Any:
+    if not isinstance(value, jax.Array):
+        # The solve is asynchronous, and the owner of a NumPy buffer may write to it meanwhile.
+        return np.array(value, jax.typeof(value).dtype)
+    # A weakly typed tracer may stand for a Python number, which has no shape.
+    return (
+        jax.lax.convert_element_type(value, value.dtype) if jax.typeof(value).weak_type else value
+    )

@@ -35,7 +35,7 @@ sine = reverse_only(lambda x, g: jnp.cos(x) * g)
 def test_a_changed_rule_changes_the_derivative_of_the_solution():
     def z(a, k):
         problem = jaxcp.MCP(lambda z: z - scaled(a, k))
-        return jaxcp.solve(problem, jaxcp.SemismoothNewton(), z0=1.0).z
+        return jaxcp.solve(problem, jaxcp.ProjectedNewton(), z0=1.0).z
 
     assert [jax.grad(z)(2.0, k) for k in (1, 5, 1)] == [1, 5, 1]
 
@@ -103,7 +103,7 @@ def test_a_custom_vjp_may_take_and_give_integers():
 def test_an_f_with_a_custom_vjp_is_solved_and_has_two_derivatives():
     def z(a):
         problem = jaxcp.MCP(lambda z: sine(z) - sine(a) / 2, upper=1.5)
-        return jaxcp.solve(problem, jaxcp.SemismoothNewton(), z0=1.0).z
+        return jaxcp.solve(problem, jaxcp.ProjectedNewton(), z0=1.0).z
 
     def derivatives(function):
         (value, slope), (_, curvature) = jax.jvp(jax.value_and_grad(function), (0.7,), (1.0,))

@@ -58,6 +58,18 @@ def test_an_unfinished_descent_fails_and_a_finished_one_has_a_derivative():
     np.testing.assert_allclose(slopes, [6 / 13, 0], rtol=0.02)
 
 
+def test_a_changed_schedule_is_noticed_and_an_unfit_optimizer_refused():
+    rate = 0.0
+    method = jaxcp.StochasticGradient(optax.sgd(lambda step: rate))
+    with jax.enable_x64(False):
+        assert not jaxcp.solve(problem(np.float32(1.3)), method, z0=[2, 2]).success
+        rate = 0.02
+        assert jaxcp.solve(problem(np.float32(1.3)), method, z0=[2, 2]).success
+        private = optax.contrib.dpsgd(0.1, 1.0, 0.1, jax.random.key(0))
+        with pytest.raises(TypeError, match="like dpsgd"):
+            jaxcp.solve(problem(np.float32(1.3)), jaxcp.StochasticGradient(private))
+
+
 def test_marginals_give_every_combination_with_the_right_means(rng):
     draws = rng.exponential(size=500)
     laws = {"even": stats.uniform(1, 4), "bell": stats.norm(3, 2), "seen": draws, "fixed": 7}

@@ -213,6 +213,21 @@ def test_a_change_inside_a_nonlinear_function_is_noticed(tmp_path):
         sweep(5)
 
 
+def test_a_change_inside_an_ncp_function_is_noticed(tmp_path):
+    def ncp(a, b):
+        return jaxcp.minimum(weight * a, b)
+
+    def build(demand):
+        scenarios = jaxcp.StochasticLCP(np.ones((1, 1)), jnp.array([[-demand], [1.0]]))
+        return scenarios.expected_residual(ncp)
+
+    weight, method = 0.2, jaxcp.FeasibleLevenbergMarquardt()
+    np.testing.assert_allclose(run(tmp_path, build, np.array([2.0]), solver=method).z, 25 / 13)
+    weight = 1.0
+    with pytest.raises(jaxcp.CheckpointError, match="build, output or a number"):
+        run(tmp_path, build, np.array([2.0]), solver=method)
+
+
 def test_files_that_are_not_ours_are_left_alone(tmp_path, folder):
     (tmp_path / "sweep.json").write_text("[1, 2]")
     with pytest.raises(jaxcp.CheckpointError, match="not jaxcp's"):
