@@ -1,14 +1,18 @@
-"""StochasticLCP against SciPy's least_squares and SLSQP, on one merit function.
+"""StochasticLCP against SciPy's least_squares and SLSQP, on one merit function, and at scale.
+
+python benchmarks/stochastic.py [peers] [scenarios] [batch]
 
 SciPy gets the merit without slacks and with analytic derivatives, and starts at or near zero.
 Every answer is valued by the NumPy merit below. Times are medians, which leaves out compilation.
 """
 
+import sys
+from functools import partial
 from statistics import median
 
 import jax
 import numpy as np
-from harness import describe_machine, print_header, print_row, seconds
+from harness import describe_machine, print_header, print_row, race, seconds
 from scipy.optimize import least_squares, minimize
 
 import jaxcp
@@ -70,12 +74,16 @@ def murty(n):
     return jaxcp.StochasticLCP(np.array(M), np.array([np.full(n, w - 1.5) for w in (0, 1)]))
 
 
-def planted(n, count):
-    rng = np.random.default_rng(0)
-    A, B = rng.standard_normal((n, n)), rng.random((count, n, n))
-    x = np.where(rng.random(n) < 0.5, rng.uniform(0.5, 2, n), 0)
-    M = A @ A.T / n + 0.1 * np.eye(n) + B - B[::-1]
-    return jaxcp.StochasticLCP(M, np.where(x > 0, 0, rng.random((count, n))) - M @ x)
+def planted(n, count, noise=0.0, shared=False, seed=0):
+    """The scenarios have a common solution, unless there is noise in q."""
+    rng = np.random.default_rng(seed)
+    A, x = rng.standard_normal((n, n)), np.where(rng.random(n) < 0.5, rng.uniform(0.5, 2, n), 0)
+    M = A @ A.T / n + 0.1 * np.eye(n)
+    if not shared:
+        B = rng.random((count, n, n))
+        M = M + B - B[::-1]
+    q = np.where(x > 0, 0, rng.random((count, n))) - M @ x
+    return jaxcp.StochasticLCP(M, q + noise * rng.standard_normal(q.shape))
 
 
 def compare(name, problem, scipy_repeats):
@@ -99,10 +107,67 @@ def compare(name, problem, scipy_repeats):
         )
 
 
-if __name__ == "__main__":
-    describe_machine("scipy")
+def peers():
     print_header("problem", "method", "ms", "times the default's", "theta")
     compare("refinery, 3,465 scenarios", jaxcp.models.Refinery.example().problem, 7)
     compare("Murty, n = 400", murty(400), 3)
-    for count, repeats in (1000, 3), (10_000, 1):
-        compare(f"planted, n = 30, {count:,} scenarios", planted(30, count), repeats)
+    compare("planted, n = 30, 1,000 scenarios", planted(30, 1000), 3)
+
+
+def compiled(function, *data):
+    """The function for these shapes, and its working memory in bytes."""
+    program = jax.jit(function).lower(*data).compile()
+    return program, program.memory_analysis().temp_size_in_bytes
+
+
+def scenarios(n=10, counts=(10**3, 10**4, 10**5)):
+    print_header("n = 10", *(f"ms (steps), {count:,}" for count in counts), "memory over data's")
+    for name, pose, options in (
+        ("common solution", lambda p: p, {}),
+        ("compromise", lambda p: p, {"noise": 0.1}),
+        ("compromise, shared M", lambda p: p, {"noise": 0.1, "shared": True}),
+        ("expected residual", jaxcp.StochasticLCP.expected_residual, {"noise": 0.1}),
+        ("expected value", jaxcp.StochasticLCP.expected_value, {"noise": 0.1}),
+    ):
+        cells = []
+        for count in counts:
+            problem = planted(n, count, **options)
+            program, memory = compiled(lambda p, pose=pose: jaxcp.solve(pose(p)), problem)
+            runs = [seconds(partial(program, problem)) for _ in range(3)]
+            solution = runs[-1][1]
+            assert solution.success or solution.status == jaxcp.Status.STATIONARY
+            cells.append(f"{1e3 * median(run[0] for run in runs):.3g} ({solution.steps})")
+        print_row(name, *cells, memory / (problem.M.nbytes + problem.q.nbytes))
+
+
+def batch(size=64, n=10, count=1000):
+    """Problems that share their scenarios' matrices, under `vmap` and one by one with SLSQP."""
+    base = planted(n, count)
+    qs = base.q + 0.1 * np.random.default_rng(1).standard_normal((size, count, n))
+    M, weights = np.asarray(base.M), np.asarray(base.probabilities)
+
+    def solve(M, qs):
+        return jax.vmap(lambda q: jaxcp.solve(jaxcp.StochasticLCP(M, q)).z)(qs)
+
+    forward, forward_memory = compiled(solve, M, qs)
+    backward, backward_memory = compiled(jax.grad(lambda *x: solve(*x).sum(), (0, 1)), M, qs)
+    contenders = {
+        "vmap": lambda: forward(M, qs),
+        "vmap, with the gradient in M and q": lambda: backward(M, qs),
+        "SLSQP in a loop": lambda: [with_slsqp((M, q, weights)) for q in np.asarray(qs)],
+    }
+    times, answers = race(contenders, repeats=3)
+    np.testing.assert_allclose(answers["vmap"], answers["SLSQP in a loop"], atol=1e-4)
+    print_header(f"{size} compromises", "ms", "times the first", "memory over data's")
+    for name, memory in zip(contenders, (forward_memory, backward_memory, np.nan), strict=True):
+        print_row(
+            name, 1e3 * times[name], times[name] / times["vmap"], memory / (M.nbytes + qs.nbytes)
+        )
+
+
+if __name__ == "__main__":
+    describe_machine("scipy")
+    for table in peers, scenarios, batch:
+        if table.__name__ in sys.argv or len(sys.argv) == 1:
+            table()
+            print()
