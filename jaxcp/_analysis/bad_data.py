@@ -27,6 +27,7 @@ from jaxcp._problems.mcp import MCP
 from jaxcp._problems.sampled import SampledResidual
 from jaxcp._problems.stochastic import ExpectedResidual, StochasticLCP
 
+_NO_CONSTRAINT = {"a": -np.inf, "d": np.inf}
 _NOT_LINEAR = "If M was given as a function, it is not linear: a constant term belongs in q."
 
 
@@ -45,10 +46,8 @@ def bad_data(problem: Problem, unknowns: list[Block], labels: Labels) -> Iterato
             continue
         array = np.asarray(value)
         yield from _entries(name, axes, np.isnan(array), "NaN")
-        # An offset of minus infinity switches its inequality off.
-        yield from _entries(
-            name, axes, (np.isposinf if name == "a" else np.isinf)(array), "infinite"
-        )
+        meant = _NO_CONSTRAINT.get(name.partition("[")[0], np.nan)
+        yield from _entries(name, axes, np.isinf(array) & (array != meant), "infinite")
         if name == "probabilities" or name.startswith("d["):
             yield from _entries(name, axes, array <= 0, "not positive")
     if (
@@ -118,10 +117,12 @@ def bad_bounds(unknowns: list[Block]) -> Iterator[str]:
 
 
 def _arrays(problem: Problem) -> Iterator[tuple[str, Any]]:
-    for name, value in vars(problem).items():
-        if name in ("H", "d"):
+    """The constructor's arguments, other than the bounds, as the problem holds them."""
+    for name in inspect.signature(type(problem)).parameters:
+        value = getattr(problem, name, None)
+        if name in ("H", "d") and value is not None:
             yield from ((f"{name}[{k}]", each) for k, each in enumerate(value))
-        elif not name.startswith("_") and hasattr(value, "shape"):
+        elif name not in ("lower", "upper") and value is not None and hasattr(value, "shape"):
             yield name, value
 
 

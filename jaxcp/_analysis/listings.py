@@ -140,7 +140,7 @@ def _extended_horizontal(
         block("w", own, w, 0, marginal=x[0], violation=unmet),
         block("x", axes_for(x.shape, own), x, 0, widths, room - following),
     ]
-    return Rows(unknowns, [equations], [])
+    return Rows(unknowns, [equations], [equations])
 
 
 @rows_of.register(StochasticLCP)
