@@ -12,20 +12,18 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from jaxcp._linalg.fill import Cost
 from jaxcp._linalg.gmres import Map, gmres, norm
+from jaxcp._linalg.ldl import SignedLDL
 from jaxcp._linalg.pattern import Pattern, Route, place
 
 EPSILON = float(np.finfo(float).eps)
 HELD = 1e40
 """A shift that takes its row and column out of the system, and leaves the pattern as it is."""
 
-_LONG_COLUMNS = 400  # from this mean length of the factor's columns, SuperLU's dense blocks win
+_LONG_COLUMNS = 100  # from this mean length of the factor's columns, SuperLU's dense blocks win
 _BALANCING_ROUNDS = 6
 _FIRST_MARGIN, _LAST_MARGIN = 4.0, 1e5  # of the proximal term over the rounding in a pivot
 _LONE_PIVOT = 0.01  # keeps the term positive in a row that is coupled to no other
@@ -39,18 +37,13 @@ class Factoriser:
 
     def __init__(self, pattern: Pattern) -> None:
         self._pattern, self._values = pattern, np.zeros(0)
-        # Read by columns, the lower triangle of a symmetric matrix is the upper one.
-        self._lower = np.flatnonzero(pattern.columns <= pattern.rows)
-        rows, columns = pattern.rows[self._lower], pattern.columns[self._lower]
-        starts = np.searchsorted(rows, np.arange(pattern.size + 1))
-        self._triangle = sp.csc_matrix(
-            (1.0 * (rows == columns), columns, starts), (pattern.size,) * 2
-        )
-        self._triangle_diagonal = starts[1:] - 1
-        self._ldl = qdldl.Solver(self._triangle, upper=True)
-        factor, _, self._order = self._ldl.factors()
-        cost = Cost.of(np.diff(factor.indptr))
-        self._has_long_columns = cost.work > _LONG_COLUMNS * cost.entries
+        plan = pattern.dissection
+        self._symmetric: SignedLDL | None = None
+        if plan is not None and plan.cost.work > _LONG_COLUMNS * plan.cost.entries:
+            self._order = plan.order
+        else:
+            self._symmetric = SignedLDL(pattern)
+            self._order = self._symmetric.order
 
     def load(self, values: np.ndarray) -> None:
         """Take the matrix with these values at the pattern's positions."""
@@ -64,9 +57,7 @@ class Factoriser:
         self._diagonal = scaled[pattern.diagonal]
         self._couplings = pattern.matrix(np.abs(scaled * scaled[pattern.mirror]))
         self._couplings.data[pattern.diagonal] = 0
-        self._signs = None if self._has_long_columns else _symmetrising_signs(pattern, scaled)
-        if self._signs is not None:
-            self._triangle.data[:] = (self._signs[pattern.rows] * scaled)[self._lower]
+        self._is_symmetric = self._symmetric is not None and self._symmetric.load(scaled)
 
     def factor(self, shift: np.ndarray) -> None:
         """Factor with `shift`, and a proximal term that is just large enough to keep that stable.
@@ -84,10 +75,10 @@ class Factoriser:
         try:
             if self.exchanges_rows:
                 self.inverse = self._with_exchanges()
+            elif self._symmetric is not None and self._is_symmetric:
+                self.inverse = self._symmetric.factor(self._diagonal + self._shift)
             else:
-                self.inverse = (
-                    self._in_order() if self._signs is None else self._symmetric(self._signs)
-                )
+                self.inverse = self._in_order()
         except RuntimeError:  # a pivot is exactly zero
             self.inverse = lambda right: np.full_like(right, np.nan)
 
@@ -119,11 +110,6 @@ class Factoriser:
         change, left = gmres(product, lambda r: self.inverse(r / weights), residual, target, 3)
         return x + change, left <= target < np.inf
 
-    def _symmetric(self, signs: np.ndarray) -> Map:
-        self._triangle.data[self._triangle_diagonal] = signs * (self._diagonal + self._shift)
-        self._ldl.update(self._triangle, upper=True)
-        return lambda right: self._ldl.solve(signs * right)
-
     def _shifted(self) -> np.ndarray:
         values = self.matrix.data.copy()
         values[self._pattern.diagonal] += self._shift
@@ -138,7 +124,7 @@ class Factoriser:
     def _in_order(self) -> Map:
         layout, order = self._reordered, self._order
         matrix = sp.csc_array((self._shifted()[layout.data], layout.indices, layout.indptr))
-        panel = None if self._has_long_columns else 1
+        panel = None if self._symmetric is None else 1  # short columns gain nothing from panels
         lu = splu(matrix, "NATURAL", 0.0, 1, panel, {"SymmetricMode": True})
 
         def inverse(right: np.ndarray) -> np.ndarray:
@@ -203,18 +189,3 @@ def _balance(pattern: Pattern, values: np.ndarray) -> np.ndarray:
         largest = scale * np.maximum.reduceat(sizes * scale[pattern.columns], pattern.starts[:-1])
         scale /= np.sqrt(np.where(largest > 0, largest, 1))
     return np.exp2(np.round(np.log2(scale)))
-
-
-def _symmetrising_signs(pattern: Pattern, values: np.ndarray) -> np.ndarray | None:
-    """Signs for the rows that make the matrix symmetric to within rounding, if there are any."""
-    mirrored, size = values[pattern.mirror], pattern.size
-    if (np.abs(np.abs(values) - np.abs(mirrored)) > 64 * EPSILON * np.abs(values)).any():
-        return None
-    # Each row has a node for either sign. An entry links the pairs of signs that suit it.
-    linked = (values != 0) & (pattern.columns < pattern.rows)
-    rows, columns = pattern.rows[linked], pattern.columns[linked]
-    flip = size * ((values > 0) != (mirrored > 0))[linked]
-    ends = np.r_[rows, rows + size], np.r_[columns + flip, columns + size - flip]
-    graph = sp.csr_array((np.ones(len(ends[0])), ends), (2 * size, 2 * size))
-    plus, minus = csgraph.connected_components(graph, directed=False)[1].reshape(2, size)
-    return None if (plus == minus).any() else np.where(plus < minus, 1.0, -1.0)

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import pymetis
 import scipy.sparse as sp
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import spilu
 
 MOST_ENTRIES = 5e7
 """A triangular factor of this size takes up to 3 GB while it is made."""
@@ -27,39 +27,43 @@ class Cost(NamedTuple):
         return self.entries <= MOST_ENTRIES and self.work <= MOST_WORK
 
 
+class Dissection(NamedTuple):
+    order: np.ndarray
+    cost: Cost
+
+
 def envelope_cost(graph: sp.csr_array) -> Cost:
     """A quick bound: the cost in an order that gathers a symmetric pattern near its diagonal."""
-    graph, set_aside = _without_dense_rows(graph)
-    size = graph.shape[0]
-    if not size:
-        return Cost.of(np.arange(set_aside))
-    place = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
-    first = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
-    counts = np.cumsum(np.bincount(first, minlength=size) - 1)
-    return Cost.of(np.r_[counts + set_aside, np.arange(set_aside)])
+    graph, _, dense = _without_dense_rows(graph)
+    counts = np.zeros(0, int)
+    if size := graph.shape[0]:
+        place = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
+        first = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
+        counts = np.cumsum(np.bincount(first, minlength=size) - 1)
+    return Cost.of(np.r_[counts + len(dense), np.arange(len(dense))])
 
 
-def minimum_degree_cost(graph: sp.csr_array) -> Cost:
-    """The cost in an order like the one that the factorisation will choose."""
-    graph, set_aside = _without_dense_rows(graph)
-    if not graph.shape[0]:
-        return Cost.of(np.arange(set_aside))
-    # SciPy has no call that only orders, but an incomplete factor that drops everything is free.
-    dominant = sp.csc_array(graph + graph.shape[0] * sp.eye_array(graph.shape[0]))
-    options = {"SymmetricMode": True}
-    place = spilu(
-        dominant, 1.0, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
-    ).perm_c
-    rows, columns = (place[each] for each in graph.nonzero())
-    below = rows > columns
-    counts = column_counts(len(place), rows[below], columns[below])
-    return Cost.of(np.r_[counts + set_aside, np.arange(set_aside)])
+def dissect(graph: sp.csr_array) -> Dissection:
+    """METIS's nested dissection. For a large factor it can beat minimum degree many times over."""
+    graph, kept, dense = _without_dense_rows(graph)
+    links = graph - sp.eye_array(len(kept), format="csr")
+    counts = np.zeros(len(kept), int)
+    if links.nnz:
+        adjacency = pymetis.CSRAdjacency(links.indptr, links.indices)
+        order, place = map(np.asarray, pymetis.nested_dissection(adjacency))
+        rows, columns = (place[each] for each in links.nonzero())
+        below = rows > columns
+        kept, counts = kept[order], column_counts(len(kept), rows[below], columns[below])
+    return Dissection(
+        np.r_[kept, dense], Cost.of(np.r_[counts + len(dense), np.arange(len(dense))])
+    )
 
 
-def _without_dense_rows(graph: sp.csr_array) -> tuple[sp.csr_array, int]:
-    """Minimum-degree orders put such rows last, where each adds at most one entry to a column."""
-    kept = np.diff(graph.indptr) <= 10 * graph.shape[0] ** 0.5
-    return graph if kept.all() else graph[kept][:, kept], int((~kept).sum())
+def _without_dense_rows(graph: sp.csr_array) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
+    """The rest, its rows, and the dense ones. They go last, where each adds an entry a column."""
+    is_dense = np.diff(graph.indptr) > 10 * graph.shape[0] ** 0.5
+    kept, dense = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
+    return graph[kept][:, kept] if len(dense) else graph, kept, dense
 
 
 def column_counts(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

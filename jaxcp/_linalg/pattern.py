@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jaxcp._linalg.fill import Cost, envelope_cost, minimum_degree_cost
+from jaxcp._linalg.fill import Cost, Dissection, dissect, envelope_cost
 
 _REMEMBERED = 4
 _CHEAP = 1000  # multiplications for each entry: what a few hundred Krylov iterations take
@@ -48,16 +48,18 @@ class Pattern:
         return envelope_cost(self.matrix(np.ones(len(self.rows))))
 
     @functools.cached_property
-    def is_affordable(self) -> bool:
-        if self.envelope.is_affordable:
-            return True
-        return minimum_degree_cost(self.matrix(np.ones(len(self.rows)))).is_affordable
+    def dissection(self) -> Dissection | None:
+        """None if the factor is so small that any good order will do."""
+        if self.envelope.work <= _CHEAP * len(self.keys) and self.envelope.is_affordable:
+            return None
+        return dissect(self.matrix(np.ones(len(self.rows))))
 
     def route(self, has_full_diagonal: bool) -> Route:
         """Krylov methods stall where the diagonal has gaps, as it has for constraints."""
         if has_full_diagonal and self.envelope.work > _CHEAP * len(self.keys):
             return Route.ITERATE_FIRST
-        return Route.FACTOR if self.is_affordable else Route.ITERATE
+        is_affordable = self.dissection is None or self.dissection.cost.is_affordable
+        return Route.FACTOR if is_affordable else Route.ITERATE
 
 
 class Placement(NamedTuple):
