@@ -42,6 +42,10 @@ class LargeBox(Box):
     def entries_at(self, z: Array) -> Triplets:
         """The Jacobian's entries, unless the route is to iterate."""
 
+    @abc.abstractmethod
+    def densified(self) -> Box:
+        """The same problem for dense methods."""
+
     @property
     def size(self) -> int:
         return jax.eval_shape(lambda: self.zeros).shape[0]
@@ -178,6 +182,9 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
     def entries_at(self, z: Array) -> Triplets:
         assert self.colouring is not None
         return self.colouring.entries(self.linearise(z))
+
+    def densified(self) -> NonlinearBox:
+        return NonlinearBox(self.function, self.lower, self.upper, self.origin)
 
     def linearise(self, z: Array) -> Operator:
         return MatrixFree(jax.linearize(self.smooth_evaluate, z)[1], z)

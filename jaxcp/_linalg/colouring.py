@@ -24,9 +24,10 @@ class Colouring(Node):
     A dense row would need a colour for each column. It comes from a transposed product instead.
     """
 
-    _static = ("count", "route")
+    _static = ("count", "route", "is_costly")
     count: int
     route: Route
+    is_costly: bool
     colours: Array
     dense_rows: Array
     rows: Array
@@ -34,7 +35,7 @@ class Colouring(Node):
     sources: Array
     """For each entry, which product holds it. The transposed ones come last."""
 
-    def __init__(self, pattern: sp.csr_array, route: Route) -> None:
+    def __init__(self, pattern: sp.csr_array, route: Route, is_costly: bool) -> None:
         dense_rows = _dense_rows(np.diff(pattern.indptr))
         is_dense = np.isin(np.arange(pattern.shape[0]), dense_rows)
         colours = _colour_columns(pattern[~is_dense].tocsc())
@@ -49,7 +50,12 @@ class Colouring(Node):
             "columns": columns,
             "sources": sources,
         }
-        self._assign(count=count, route=route, **{k: v.astype(np.int32) for k, v in arrays.items()})
+        self._assign(
+            count=count,
+            route=route,
+            is_costly=is_costly,
+            **{k: v.astype(np.int32) for k, v in arrays.items()},
+        )
 
     def entries(self, matrix: Operator) -> Triplets:
         """The values are NaN if one more product shows that the pattern misses an entry."""

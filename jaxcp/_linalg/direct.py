@@ -182,6 +182,22 @@ def factoriser(
     pattern.idle.append(borrowed)
 
 
+def is_monotone(pattern: Pattern, values: np.ndarray) -> bool:
+    """Whether the symmetric part has a Cholesky factor, given a margin for rounding."""
+    scale = _balance(pattern, values)
+    scaled = (values + values[pattern.mirror]) * scale[pattern.rows] * scale[pattern.columns]
+    matrix = (pattern.matrix(scaled) + 1e-10 * sp.eye_array(pattern.size)).tocsc()
+    if (plan := pattern.dissection) is not None:
+        matrix = matrix[plan.order][:, plan.order]
+    try:
+        lu = splu(
+            matrix, "NATURAL" if plan else "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+        )
+    except RuntimeError:
+        return False
+    return bool((lu.U.diagonal() > 0).all() and (lu.perm_r == lu.perm_c).all())
+
+
 def _balance(pattern: Pattern, values: np.ndarray) -> np.ndarray:
     """Ruiz's equilibration, with one factor for a row and its column, which keeps A monotone."""
     sizes, scale = np.maximum(np.abs(values), np.abs(values[pattern.mirror])), np.ones(pattern.size)

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from jaxcp._linalg.fill import Cost, Dissection, dissect, envelope_cost
 
 _REMEMBERED = 4
+_COSTLY = 5e7
 _CHEAP = 1000  # multiplications for each entry: what a few hundred Krylov iterations take
 
 
@@ -53,6 +54,11 @@ class Pattern:
         if self.envelope.work <= _CHEAP * len(self.keys) and self.envelope.is_affordable:
             return None
         return dissect(self.matrix(np.ones(len(self.rows))))
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a hundred factorisations take longer than compiling one more method."""
+        return self.dissection is not None and self.dissection.cost.work > _COSTLY
 
     def route(self, has_full_diagonal: bool) -> Route:
         """Krylov methods stall where the diagonal has gaps, as it has for constraints."""

@@ -50,11 +50,13 @@ class Entries(NamedTuple):
 class SparseMatrix(Stored):
     """`diagonals[k, i]` is the entry `(i, i + offsets[k])`. The main diagonal comes first."""
 
-    _static: ClassVar[tuple[str, ...]] = ("offsets", "is_narrow", "route")
+    _static: ClassVar[tuple[str, ...]] = ("offsets", "is_narrow", "route", "is_monotone")
     offsets: Any
     is_narrow: bool
     """Whether the diagonals are near the main one, and any other entries are of low rank."""
     route: Route = Route.ITERATE
+    is_monotone: bool = False
+    """Whether it was found to be. That only spares a program the methods for other matrices."""
     diagonals: Array
     others: tuple[Entries, ...]
 

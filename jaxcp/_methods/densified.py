@@ -3,10 +3,13 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._forms.large import OperatorBox
+from jaxcp._base.status import Status
+from jaxcp._forms.large import LargeBox
 from jaxcp._methods.base import Attempt, Limits, Solver
+from jaxcp._verdict.check import judge
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,16 +18,20 @@ class Densified(Solver):
 
     method: Solver
 
-    _accepts = (OperatorBox,)
+    _accepts = (LargeBox,)
 
     @property
     def _resumes(self) -> bool:  # type: ignore[override]
         return self.method._resumes
 
-    def _step_cap(self, form: OperatorBox) -> int:
-        return self.method._step_cap(jax.eval_shape(OperatorBox.densified, form))
+    def _step_cap(self, form: LargeBox) -> int:
+        return self.method._step_cap(jax.eval_shape(type(form).densified, form))
 
-    def _run(
-        self, form: OperatorBox, start: Array, limits: Limits, before: Attempt | None
-    ) -> Attempt:
-        return self.method._run(form.densified(), start, limits, before)
+    def _run(self, form: LargeBox, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
+        dense = form.densified()
+        attempt = self.method._run(dense, start, limits, before)
+        if limits.tol is not None:
+            return attempt
+        # The engine sees the sparse form, and so leaves the dense one's doubts unjudged.
+        is_solved = judge(dense, attempt.point)
+        return attempt._replace(status=jnp.where(is_solved, Status.SOLVED, attempt.status))

@@ -135,7 +135,7 @@ class HorizontalEmbedding(Embedding):
 
 
 class ExtendedEmbedding(Embedding):
-    """In a copy of F, whose row is G, and in z, whose rows define the copy and state `Bz + b = 0`."""
+    """In a copy of F, whose row is G, and in z, whose rows define it and state `Bz + b = 0`."""
 
     def _stripes(self) -> list[_Stripe] | None:
         problem, (m, n), (B, b) = self.problem, self.problem.M.shape, self._optional("B")

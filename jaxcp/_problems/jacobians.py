@@ -88,8 +88,11 @@ def _given(given: Sparsity) -> Colouring | None:
 
 
 def _coloured(pattern: sp.csr_array, has_full_diagonal: bool) -> Colouring | None:
-    route = place(pattern.shape[0], *pattern.nonzero()).pattern.route(has_full_diagonal)
-    return None if route is Route.ITERATE else Colouring(pattern, route)
+    symmetric = place(pattern.shape[0], *pattern.nonzero()).pattern
+    route = symmetric.route(has_full_diagonal)
+    if route is Route.ITERATE:
+        return None
+    return Colouring(pattern, route, route is Route.FACTOR and symmetric.is_costly)
 
 
 def _digest(*arrays: np.ndarray) -> bytes:

@@ -11,8 +11,9 @@ from jaxcp._base.inputs import snapshot
 from jaxcp._forms.base import Form
 from jaxcp._forms.large import LargeNonlinearBox
 from jaxcp._forms.nonlinear import NonlinearBox
+from jaxcp._linalg.pattern import Route
 from jaxcp._methods.base import Attempt, Solver
-from jaxcp._policy.large import DENSE_FALLBACK
+from jaxcp._policy.large import DENSE_FALLBACK, DENSE_UNLESS_TRIDIAGONAL
 from jaxcp._problems.base import Report
 from jaxcp._problems.bounds import BoundedProblem, stored_bounds
 from jaxcp._problems.jacobians import Sparsity, colouring_for
@@ -88,11 +89,13 @@ class MCP(BoundedProblem):
         kinds = solver, NonlinearBox, LargeNonlinearBox
         if wants_dense(*kinds, origin.size):
             return form, None
-        is_given = self._sparsity is not None
-        if origin.size <= DENSE_FALLBACK and not (is_given or wants_operator(*kinds)):
+        is_default = solver is None and self.preconditioner is None
+        colouring = None
+        if self._sparsity is not None or (is_default and origin.size > DENSE_UNLESS_TRIDIAGONAL):
+            colouring = colouring_for(function, self._sparsity)
+        is_factored = colouring is not None and colouring.route is Route.FACTOR
+        if origin.size <= DENSE_FALLBACK and not (is_factored or wants_operator(*kinds)):
             return form, None
-        may_factor = is_given or (solver is None and self.preconditioner is None)
-        colouring = colouring_for(function, self._sparsity) if may_factor else None
         return LargeNonlinearBox(form, self._flat_preconditioner(layout, origin), colouring), None
 
     def _flat_preconditioner(self, layout: Layout, origin: Array) -> Function | None:

@@ -36,8 +36,10 @@ class Scattered(Node):
             return matrix
         if is_concrete(matrix):
             matrix = np.asarray(matrix)
-            return cls(matrix.shape, *matrix.nonzero(), matrix[matrix != 0])
-        return cls(matrix.shape, *np.indices(matrix.shape).reshape(2, -1), matrix.ravel())
+            rows, columns = matrix.nonzero()
+        else:
+            rows, columns = np.indices(matrix.shape).reshape(2, -1)
+        return cls(matrix.shape, rows, columns, matrix[rows, columns])
 
     @classmethod
     def identity(cls, size: int, dtype: Any) -> "Scattered":

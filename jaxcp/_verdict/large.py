@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.precision import epsilon
-from jaxcp._forms.base import largest
+from jaxcp._base.precision import data_tolerance, epsilon
+from jaxcp._forms.base import Form, largest
 from jaxcp._forms.box import Box, finite_or_zero
 from jaxcp._forms.large import LargeBox, LargeNonlinearBox, OperatorBox
-from jaxcp._linalg.operators import Operator
+from jaxcp._linalg.operators import Operator, probe
 from jaxcp._linalg.systems import Scaled
+from jaxcp._verdict.check import judge
 from jaxcp._verdict.estimated import (
     ESTIMATE_TOLERANCE,
     MOST_ROUNDING,
@@ -20,7 +21,12 @@ from jaxcp._verdict.estimated import (
 )
 from jaxcp._verdict.fading import has_faded
 from jaxcp._verdict.rays import is_lost_on_a_ray
-from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack, residue
+from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack, residue, significant
+
+_VISIBLE = 0.01  # a share of a row's terms that rounding cannot explain
+
+# The estimate completes the verdict. A nonlinear form must not inherit the dense `judge`.
+judge.register(LargeBox, judge.dispatch(Form))
 
 
 @estimate_at.register
@@ -71,10 +77,25 @@ def _nonlinear_sizes(form: LargeNonlinearBox, point: Array, f: Array) -> Sizes:
     unit = jnp.maximum(sizes.unknowns, eps**0.5 * jnp.minimum(1, largest(start)))
     noise = 8 * eps * (held + reach * jnp.where(reach > 0, unit / sizes.unknowns, 0))
     lost = is_lost_on_a_ray(form, point, f, constant, moving, MOST_ROUNDING)
-    diverged = lost | has_faded(form, start, point, f, moving)
+    off = form.violation(point, f) > data_tolerance(f.dtype) * (sizes.terms + held)
+    collapsed = _needs_what_is_off(jacobian, jnp.where(free, point, 0), off, constant, sizes.terms)
+    diverged = lost | collapsed | has_faded(form, start, point, f, moving)
     terms = jnp.where(diverged, jnp.inf, sizes.terms)
     most = ceiling(values, largest(moving + held))
     return Sizes(terms, sizes.allowance + noise, data, unit, most)
+
+
+def _needs_what_is_off(
+    jacobian: Operator, moving: Array, off: Array, constant: Array, terms: Array
+) -> Array:
+    """Whether a row with a constant leans on the unknowns of rows that are far off.
+
+    Those rows pass only as rounding noise, which prices that shrink together are not.
+    """
+    is_involved = jacobian.transposed_product(jnp.where(off, probe(jacobian, 0), 0)) != 0
+    share = jacobian.magnitude(jnp.where(is_involved, jnp.abs(moving), 0))
+    is_anchored = ~off & (significant(constant) > _VISIBLE * terms)
+    return (is_anchored & (share > _VISIBLE * terms)).any()
 
 
 @load_at.register

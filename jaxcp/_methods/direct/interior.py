@@ -1,10 +1,11 @@
 """A proximal primal-dual interior-point method, for monotone problems with redundant rows."""
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxcp._linalg.direct import HELD
+from jaxcp._linalg.direct import HELD, Refused, Triplets, factoriser
 from jaxcp._methods.direct.landing import land
 from jaxcp._methods.direct.problem import Candidate, HostBox
 
@@ -16,29 +17,39 @@ _SHORT_STEP, _JAMMED = 0.03, 6
 _NEAR = 1e-7  # the relative residual at which to try landing, however unsettled the active set
 
 
+class Iterate(NamedTuple):
+    """A point of the path in the user's units. A negative `proximal` asks for a start near z."""
+
+    z: Any
+    gaps: Any
+    """Shape (2, n), for the lower and the upper bounds."""
+    forces: Any
+    proximal: Any
+
+
 class _Path:
     """The iterate: z, and for each finite bound the distance to it and its force.
 
     The distances are unknowns of their own, so z may start outside the bounds.
     """
 
-    def __init__(self, box: HostBox, reach: float) -> None:
+    def __init__(self, box: HostBox) -> None:
         self.box, self.moving = box, box.lower < box.upper
         below = np.flatnonzero(np.isfinite(box.lower) & self.moving)
         above = np.flatnonzero(np.isfinite(box.upper) & self.moving)
         self.rows = np.concatenate([below, above])
-        self.signs = np.repeat([1.0, -1.0], [len(below), len(above)])
+        self.sides = np.repeat([0, 1], [len(below), len(above)])
+        self.signs = 1.0 - 2 * self.sides
         self.bounds = np.concatenate([box.lower[below], box.upper[above]])
         self.held = HELD * ~self.moving
-        self.proximal = _FIRST_PROXIMAL
-        self._start(reach)
+        self.proximal, self.is_active = _FIRST_PROXIMAL, np.zeros(len(self.rows), bool)
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.rows, values, len(self.held))
 
-    def _start(self, reach: float) -> None:
+    def start(self, near: np.ndarray, reach: float = 0.0) -> Self:
         """Mehrotra's start: replace the bounds by springs, then shift into the interior."""
-        box, nearest = self.box, self.box.project(np.zeros_like(self.held))
+        box, nearest = self.box, self.box.project(near)
         move = self._factor_and_solve(
             np.minimum(self._spread(self.signs**2), 1), -box.evaluate(nearest)
         )
@@ -49,7 +60,18 @@ class _Path:
         self.gaps = np.maximum(gaps, 0) + level
         # A distant bound, such as 1e20 for none, must not outweigh the others.
         self.forces = (np.maximum(forces, 0) + level) * np.minimum(1, 10 * level / self.gaps)
-        self.is_active = np.zeros(len(gaps), bool)
+        return self
+
+    def resume(self, iterate: Iterate) -> Self:
+        scale, places = self.box.scale, (self.sides, self.rows)
+        self.z, self.proximal = iterate.z / scale, float(iterate.proximal)
+        self.gaps, self.forces = (iterate.gaps / scale)[places], (iterate.forces * scale)[places]
+        return self
+
+    def iterate(self) -> Iterate:
+        scale, (gaps, forces) = self.box.scale, np.zeros((2, 2, len(self.z)))
+        gaps[self.sides, self.rows], forces[self.sides, self.rows] = self.gaps, self.forces
+        return Iterate(self.z * scale, gaps * scale, forces / scale, self.proximal)
 
     def _factor_and_solve(self, stiffness: np.ndarray, right: np.ndarray) -> np.ndarray:
         shift = stiffness + self.held + self.proximal
@@ -94,13 +116,30 @@ class _Path:
         return side > 0, side < 0
 
 
+def take_one_step(
+    entries: Triplets, q: np.ndarray, lower: np.ndarray, upper: np.ndarray, iterate: Iterate
+) -> Iterate:
+    """For a nonlinear problem, which is linearised anew before each step. NaN if refused."""
+    try:
+        with factoriser(len(q), entries) as linear:
+            box = HostBox(linear, q, lower, upper)
+            path = _Path(box)
+            if iterate.proximal < 0:
+                return path.start(iterate.z / box.scale).iterate()
+            path.resume(iterate).step(box.evaluate(path.z))
+            return path.iterate()
+    except Refused:
+        return iterate._replace(z=np.full_like(q, np.nan))
+
+
 def follow_paths(box: HostBox) -> Iterator[Candidate]:
     """A candidate for each step. A path that starts well inside the solution jams, so a second
     one starts far outside where the first one ended."""
-    first = _Path(box, 0.0)
+    origin = np.zeros_like(box.q)
+    first = _Path(box).start(origin)
     yield from _follow(first)
     if (reach := 100 * np.abs(first.z).max()) < np.inf:
-        yield from _follow(_Path(box, reach))
+        yield from _follow(_Path(box).start(origin, reach))
 
 
 def _follow(path: _Path) -> Iterator[Candidate]:

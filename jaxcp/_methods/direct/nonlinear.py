@@ -18,6 +18,7 @@ from jaxcp._linalg.direct import Triplets
 from jaxcp._linalg.direct_solves import solve_for_step
 from jaxcp._linalg.krylov import norm
 from jaxcp._methods.base import IterativeSolver, Limits, halt_if
+from jaxcp._methods.direct.interior import Iterate, take_one_step
 from jaxcp._methods.direct.stages import solve_on_host
 from jaxcp._methods.progress import Progress
 from jaxcp._verdict.check import Check
@@ -26,6 +27,7 @@ from jaxcp._verdict.estimated import Estimate, screen_estimated
 _HALVINGS = 20
 _STEPS_OF_A_MODEL = 80
 _SMOOTHING_PATIENCE = 30
+_INTERIOR_PATIENCE = 10
 _JOSEPHY_PATIENCE = 6
 
 
@@ -162,8 +164,13 @@ class JosephyNewton(IterativeSolver):
         proximal = damping * largest(form.natural_residual(z, f)) / jnp.where(size > 0, size, 1)
         parts = zip(form.entries_at(z), (line, line, proximal + form.zeros), strict=True)
         entries = Triplets(*map(jnp.concatenate, map(list, parts)))
-        q = f.at[entries.rows].add(-entries.values * z[entries.columns])
-        found = solve_on_host(form, entries, q, z, Limits(None, jnp.int32(_STEPS_OF_A_MODEL), None))
+        found = solve_on_host(
+            form,
+            entries,
+            _constant(entries, z, f),
+            z,
+            Limits(None, jnp.int32(_STEPS_OF_A_MODEL), None),
+        )
         aim = form.project(found.z)
 
         def attempt(length: Array) -> _Trial:
@@ -184,3 +191,46 @@ class JosephyNewton(IterativeSolver):
         return _Linearising(
             z, f, damping, estimate, progress, halt_if(progress.idle >= _JOSEPHY_PATIENCE)
         )
+
+
+class _Following(NamedTuple):
+    point: Array
+    f: Array
+    iterate: Iterate
+    progress: Progress
+    halt: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearisingInteriorPoint(IterativeSolver):
+    """The host's interior-point step, on a new linearisation each time.
+
+    It finds a start for `JosephyNewton` on a monotone problem, with a fifth of its factorisations.
+    """
+
+    _accepts = (LargeBox,)
+
+    def _step_cap(self, form: LargeBox) -> int:
+        return 100
+
+    def _init(self, form: LargeBox, start: Array) -> _Following:
+        blank, one = jnp.stack([form.zeros, form.zeros]), jnp.ones((), start.dtype)
+        iterate, unknown = Iterate(start, blank, blank, -one), Progress.start(one * jnp.inf)
+        return _Following(start, form.evaluate(start), iterate, unknown, halt_if(False))
+
+    def _step(self, form: LargeBox, state: _Following) -> _Following:
+        entries = form.entries_at(state.point)
+        q = _constant(entries, state.point, state.f)
+        iterate = call_numpy(take_one_step, state.iterate, entries, q, *form.bounds, state.iterate)
+        point = form.project(finite_or_zero(iterate.z))
+        f = form.evaluate(point)
+        residual = largest(form.natural_residual(point, f))
+        progress = state.progress.update(residual)
+        has_arrived = residual <= epsilon(f.dtype) ** 0.7 * largest(point)
+        is_lost = (progress.idle >= _INTERIOR_PATIENCE) | ~all_finite((iterate, f))
+        return _Following(point, f, iterate, progress, halt_if(has_arrived | is_lost))
+
+
+def _constant(entries: Triplets, z: Array, f: Array) -> Array:
+    """That of the affine function with these entries whose value at z is f."""
+    return f.at[entries.rows].add(-entries.values * z[entries.columns])
