@@ -1,6 +1,6 @@
 """Compile for an H100 with no device, and count what a solve would launch, write and wait for.
 
-python -m pip install jax-cuda13-plugin jax-cuda13-pjrt    (in JAX's version; needs a CUDA 13 toolkit)
+python -m pip install jax-cuda13-plugin jax-cuda13-pjrt  # JAX's version; needs a CUDA 13 toolkit
 python benchmarks/gpu_model.py [classes solves sharding]
 
 Nothing here is timed on a GPU. Loops count as often as the slowest instance needs on the CPU.

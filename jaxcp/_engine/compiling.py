@@ -13,8 +13,8 @@ _TINY = 1000  # numbers in a stack: solving so few takes less time than a call f
 
 
 def jit_stage(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jit` for `function(static, stack, ...)`. A tiny stack outside `jit` gets machine code that is
-    not optimised, which is ready in two thirds of the time."""
+    """`jit` for `function(static, stack, ...)`. A tiny stack outside `jit` gets machine code that
+    is not optimised, which is ready in two thirds of the time."""
     jit = partial(jax.jit, function, static_argnums=0)
     optimised, rough = jit(), jit(compiler_options={"xla_backend_optimization_level": 0})
 

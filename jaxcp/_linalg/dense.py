@@ -31,6 +31,9 @@ def magnitude_matvec(matrix: Array, vector: Array) -> Array:
 
 
 def matmul(left: Array, right: Array) -> Array:
+    if not on_cpu() and left.ndim == right.ndim == 2 and max(*left.shape, *right.shape) <= SMALL:
+        # A tiled product kernel takes seconds to compile, and this would fill few of its tiles.
+        return (left[:, :, None] * right[None]).sum(axis=1)
     return matvec(left, right)
 
 
