@@ -2,15 +2,15 @@
 
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.precision import epsilon, relative_tolerance
-from jaxcp._base.pytree import all_finite
-from jaxcp._forms.affine import AffineBox
-from jaxcp._forms.base import Change, Form, largest
+from jaxcp._base.precision import epsilon
+from jaxcp._base.pytree import all_finite, select
+from jaxcp._forms.base import Change, largest
 from jaxcp._forms.box import finite_or_zero
+from jaxcp._forms.degenerate import pinned_members, resolution
+from jaxcp._forms.paired import Conditions, Paired, Pins
 from jaxcp._forms.units import Units, at_level, unit_rows
 from jaxcp._forms.variational import Variational
 from jaxcp._linalg.dense import matmul, matvec
@@ -26,8 +26,17 @@ class Affine(NamedTuple):
     def __call__(self, point: Array) -> Array:
         return matvec(self.matrix, point[: self.matrix.shape[1]]) + self.offset
 
+    def after(self, inner: "Affine") -> "Affine":
+        return Affine(matmul(self.matrix, inner.matrix), self(inner.offset))
 
-class Pairs(Form):
+    def without_infinity(self) -> "Affine":
+        """Rows that must be nonnegative. An infinite one is no constraint, and becomes `1 >= 0`."""
+        absent = self.offset == jnp.inf
+        blank = absent[:, None] & jnp.isfinite(self.matrix)
+        return Affine(jnp.where(blank, 0, self.matrix), jnp.where(absent, 1, self.offset))
+
+
+class Pairs(Paired):
     """Find v for which the rows of `Kv + c`, in the order of `split`, hold: the first two blocks
     are nonnegative and complementary, the third is nonnegative and the fourth is zero.
 
@@ -67,17 +76,17 @@ class Pairs(Form):
         units = unit_rows(K, c, bare, primal)
         self._assign(bare=bare, units=at_level(units, c, largest(self.misfit(units.rows * c))))
 
-    def split(self, rows: Array) -> list[Array]:
-        return jnp.split(rows, self.ends)
+    def split(self, rows: Array) -> Conditions:
+        return Conditions(*jnp.split(rows, self.ends))
+
+    def conditions(self, point: Array) -> Conditions:
+        return self.split(self.values(point))
 
     def values(self, point: Array) -> Array:
         return matvec(self.K, point) + self.c
 
     def misfit(self, values: Array) -> Array:
-        """The natural residual: an entry for each pair, inequality and equation."""
-        first, second, inequalities, equations = self.split(values)
-        parts = jnp.minimum(first, second), jnp.minimum(inequalities, 0), equations
-        return jnp.concatenate(parts)
+        return self.split(values).misfit()
 
     def evaluate(self, point: Array) -> tuple[Array, ...]:
         return tuple(function(point) for function in self.reported)
@@ -135,49 +144,48 @@ class Pairs(Form):
     def terms(self, point: Array) -> Array:
         return matvec(jnp.abs(self.K), jnp.abs(point)) + jnp.abs(self.c)
 
+    def is_tight(self, point: Array) -> Array:
+        """Which rows are zero at a solution, to within its accuracy."""
+        (rows, columns), values = self.units, self.units.rows * self.values(point)
+        reach = rows * self.terms(columns * largest(point / columns))
+        return values <= resolution(point.dtype) * reach + 4 * largest(self.misfit(values))
+
+    def pinned(self, point: Array, exists: Array) -> Array:
+        zero = self.split(lax.stop_gradient(self).is_tight(lax.stop_gradient(point)))
+        return pinned_members(self, Pairs.in_full, point, exists, zero[:2])
+
     def tangent(self, point: Array, change: Change, exists: Array) -> Array:
+        shift = self.shift(point, change, exists)
+        return self.follow(point, self.pinned(point, exists), shift, exists)
+
+    def follow(self, point: Array, pinned: Array, shift: Conditions, exists: Array) -> Array:
         """Keep at zero the equations and one row of each pair. Other rows that happen to be zero
         are kept so only in the directions which that leaves open."""
-        fixed, at = lax.stop_gradient((self, point))
-        (rows, columns), values = fixed.units, fixed.values(at)
-        noise = 32 * epsilon(at.dtype) * largest(at / columns) / rows
-        tight = values <= relative_tolerance(at.dtype) * fixed.terms(at) + noise
-        first, second, _, _ = self.split(jnp.where(tight, 0, rows * values))
-        _, _, inequalities, equations = self.split(jnp.ones_like(tight))
-        firm = jnp.concatenate([first <= second, first > second, ~inequalities, equations])
+        _, _, inequalities, equations = self.split(jnp.ones(len(self.c), bool))
+        firm = jnp.concatenate([pinned, ~pinned, ~inequalities, equations])
+        tight = lax.stop_gradient(self).is_tight(lax.stop_gradient(point))
+        K, right = self.freeze_unless(exists).K, -jnp.concatenate(shift)
+        return _solve_rows(K, right, self.units, firm, tight, exists)
 
-        shift = change.of(lambda form: form.freeze_unless(exists).values(point))
-        matrix = fixed.units.balance(self.freeze_unless(exists).K)
-        matrix = jnp.where(exists, matrix, jnp.eye(len(rows), len(columns), dtype=rows.dtype))
-        right = jnp.where(exists, -rows * shift, 0)
-        moved = solve_ranked_rows(matrix, right, firm | ~exists, tight)
-        return jnp.where(exists, columns * moved, 0)
+    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
+        (A, B, _, E), rows = self.split(self.freeze_unless(exists).K), self.split(self.units.rows)
+        first, second = pins.weights(pairs.dtype)
+        K = jnp.concatenate([first[:, None] * A + second[:, None] * B, E])
+        sizes = lax.stop_gradient(first / rows.first + second / rows.second)
+        units = self.units._replace(rows=jnp.concatenate([1 / sizes, rows.equations]))
+        firm = jnp.ones(len(K), bool)
+        return _solve_rows(K, jnp.concatenate([pairs, equations]), units, firm, firm, exists)
 
-    def smoothed_tangent(
-        self, point: Array, change: Change, exists: Array, smoothing: Array
-    ) -> tuple[Array, Array]:
-        count, paired, signed = self.ends
-        if signed > paired or len(self.c) - count != len(point):
-            raise NotImplementedError(
-                "grad_smoothing needs as many unknowns as pairs and equations together, and no "
-                "other inequalities, or there is no central path. Leave it at 0.0."
-            )
-        values = self.values(point)
-        first, second, _, _ = self.split(self.units.rows * values)
-        start = jnp.concatenate([jnp.where(first > second, values[:count], 0), point])
-        box = self._as_box()
-        leaves = [*jax.tree.leaves(change.of(Pairs._as_box))[:2], None]
-        centre, moved = box.smoothed_tangent(start, Change(box, leaves), exists, smoothing)
-        return centre[count:], moved[count:]
 
-    def _as_box(self) -> AffineBox:
-        """A square problem, with the pairs' first rows as further unknowns in front."""
-        (A, B, _, E), (a, b, _, e) = self.split(self.K), self.split(self.c)
-        count, size = len(a), len(self.c)
-        slack = -jnp.eye(size, count, k=-count, dtype=a.dtype)
-        M = jnp.concatenate([slack, jnp.concatenate([B, A, E])], axis=1)
-        lower = jnp.full(size, -jnp.inf, a.dtype).at[:count].set(0)
-        return AffineBox(M, jnp.concatenate([b, a, e]), lower)
+def _solve_rows(
+    K: Array, right: Array, units: Units, firm: Array, soft: Array, exists: Array
+) -> Array:
+    units = select(exists, lax.stop_gradient(units), Units(*map(jnp.ones_like, units)))
+    matrix = jnp.where(exists, units.balance(K), jnp.eye(len(K), K.shape[1], dtype=K.dtype))
+    moved = solve_ranked_rows(
+        matrix, jnp.where(exists, units.rows * right, 0), firm | ~exists, soft
+    )
+    return jnp.where(exists, units.columns * moved, 0)
 
 
 class ExtendedPairs(Pairs):
@@ -190,11 +198,12 @@ class VariationalPairs(Pairs):
     @classmethod
     def of(cls, problem: Variational) -> Self:
         W, c, G, g = problem.W, problem.c, problem.G, problem.g
-        n, count = len(c), len(g) - problem.equalities
-        picks = jnp.eye(count, n + len(g), k=n, dtype=c.dtype)
+        n, count = len(c), problem.inequalities
+        signed = Affine(G[:count], g[:count]).without_infinity()
+        G, picks = G.at[:count].set(signed.matrix), jnp.eye(count, n + len(g), k=n, dtype=c.dtype)
         equations = jnp.block([[W, -G.T], [jnp.pad(G[count:], ((0, 0), (0, len(g))))]])
         return cls(
-            Affine(G[:count], g[:count]),
+            signed,
             Affine(picks, jnp.zeros(count, c.dtype)),
             None,
             Affine(equations, jnp.concatenate([c, g[count:]])),

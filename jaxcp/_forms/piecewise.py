@@ -5,6 +5,7 @@ their sum y, in which a small `x_2` would be lost beside a large `d_1`.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Self
 
 import jax
@@ -12,18 +13,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.pytree import all_finite
-from jaxcp._forms.base import Change, Form, largest
+from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.base import largest
 from jaxcp._forms.box import finite_or_zero
+from jaxcp._forms.degenerate import pinned_members, resolution
 from jaxcp._forms.large import OperatorBox
+from jaxcp._forms.paired import Conditions, Paired, Pins
 from jaxcp._forms.pairs import Affine, Pairs
+from jaxcp._forms.stated import Reducible, eliminate, solve_square
+from jaxcp._linalg.dense import diagonal, matmul
 from jaxcp._linalg.derived import Block, Mixture
-from jaxcp._linalg.least_norm import solve_submatrix
 from jaxcp._linalg.operators import Stored
 from jaxcp._linalg.scaling import power_of_two
 from jaxcp._linalg.systems import Scaled, solve_differentiably
 
+LARGEST_AS_PAIRS = 200
+"""Unknowns in all, up to which it is affordable to factor `as_pairs()` many times."""
 
-class Piecewise(Form):
+
+class Piecewise(Paired):
+    """The room above each piece pairs with the next piece."""
+
     matrices: tuple[Stored, ...]
     q: Array
     widths: Array
@@ -87,24 +97,53 @@ class Piecewise(Form):
     def residual(self, point: Array, f: Array) -> Array:
         return largest(self.violation(point, f))
 
-    def tangent(self, point: Array, change: Change, exists: Array) -> Array:
-        full, moving = self.phases(point)
-        held = jnp.where(full & exists, change.of(lambda form: form.tops), 0)
-        shift = change.of(Piecewise.evaluate, (point, held.ravel()))
-        slope = Mixture(self.matrices, moving.astype(point.dtype))
-        chosen, right = jnp.broadcast_to(exists, self.q.shape), jnp.where(exists, -shift, 0)
-        if slope.is_dense:
-            moved = solve_submatrix(slope.todense(), chosen, right)
+    def conditions(self, point: Array) -> Conditions:
+        pieces, tops = self.pieces(point), self.tops[:-1]
+        room = jnp.where(jnp.isfinite(jnp.cumsum(tops, axis=0)), tops - pieces[:-1], jnp.inf)
+        return Conditions(room.ravel(), pieces[1:].ravel(), point[:0], self.evaluate(point))
+
+    def pinned(self, point: Array, exists: Array) -> Array:
+        full = self.phases(point)[0][:-1].ravel()
+        if len(point) > LARGEST_AS_PAIRS:
+            return full
+        following = jnp.abs(self.pieces(point)[1:]).ravel()
+        zero = full, following <= resolution(point.dtype) * largest(point)
+        return pinned_members(self, Piecewise.as_pairs, point, exists, zero)
+
+    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
+        shape = len(self.matrices) - 1, len(self.q)
+        full, pairs = pins.first.reshape(shape), jnp.where(exists, pairs, 0).reshape(shape)
+        give = jnp.zeros(shape, pairs.dtype) if pins.give is None else pins.give.reshape(shape)
+
+        def spread(moving: Array, pairs: Array) -> Array:
+            """The change in each piece, from that in the lowest one that is not full."""
+            pieces = [moving]
+            for i in range(len(full)):
+                pieces.append(jnp.where(full[i], moving, pairs[i] + give[i] * pieces[i]))
+            for i in reversed(range(len(full))):
+                pieces[i] = jnp.where(full[i], give[i] * pieces[i + 1] - pairs[i], pieces[i])
+            return jnp.stack(pieces)
+
+        zeros = jnp.zeros_like(self.q)
+        known, slopes = spread(zeros, pairs), spread(zeros + 1, jnp.zeros(shape, zeros.dtype))
+        right = equations - sum(H @ piece for H, piece in zip(self.matrices, known, strict=True))
+        matrix = Mixture(self.matrices, slopes)
+        if matrix.is_dense:
+            moved = solve_square(matrix.todense(), right, exists)
         else:
-            moved = solve_differentiably(Scaled.of, Block(slope, chosen), right)
-        return jnp.where(moving & exists, moved[None], held).ravel()
+            block = Block(matrix, jnp.broadcast_to(exists, self.q.shape))
+            moved = solve_differentiably(Scaled.of, block, jnp.where(exists, right, 0))
+        return jnp.where(exists, known + slopes * moved[None], 0).ravel()
+
+    def blank_certificate(self) -> Array:
+        return jnp.zeros_like(self.q)
 
     def freeze_unless(self, exists: Array) -> Self:
         # The derivative in a matrix is a finite piece, so no NaN arises.
         return self
 
     def is_valid(self) -> Array:
-        return all_finite(self) & (self.widths > 0).all()
+        return all_finite((self.matrices, self.q)) & (self.widths > 0).all()
 
     @property
     def outer_matrices(self) -> tuple[Stored, ...]:
@@ -116,19 +155,75 @@ class Piecewise(Form):
         return OperatorBox(self.matrices[1], self.q, None, upper)
 
     def as_pairs(self) -> Pairs:
-        """The same conditions, in which the room above each piece pairs with the next piece."""
         n, dtype = len(self.q), self.q.dtype
         pieces = jnp.eye(self.tops.size, dtype=dtype)
-        room = Affine(-pieces[:-n], self.tops[:-1].ravel())
+        room = Affine(-pieces[:-n], self.conditions(pieces[0] * 0).first).without_infinity()
         following = Affine(pieces[n:], jnp.zeros(len(pieces) - n, dtype))
         equations = Affine(jnp.hstack([H.todense() for H in self.matrices]), self.q)
         return Pairs(room, following, None, equations, primal=len(pieces), reported=())
 
-    def from_box(self, x: Array, f: Array) -> Array:
-        """The point with `x_1 = x`, in which w and `x_2` take up what they can of `H_1 x + q`."""
-        first, *last = (finite_or_zero(-f / H.diagonal()) for H in self.outer_matrices)
+    def from_box(self, answer: Array, f: Array) -> Array:
+        return self.beside(answer, f, [H.diagonal() for H in self.outer_matrices])
+
+    def beside(self, x: Array, f: Array, slopes: Sequence[Array]) -> Array:
+        """The point with `x_1 = x`, in which w and `x_2` take up what they can of f."""
+        first, *last = (finite_or_zero(-f / slope) for slope in slopes)
         beyond = [jnp.where(x >= self.widths[0], jnp.maximum(each, 0), 0) for each in last]
         return jnp.concatenate([jnp.where(x <= 0, jnp.minimum(first, 0), 0), x, *beyond])
+
+    def reduced(self) -> "Piecewise":
+        """The form for the default methods."""
+        is_dense = all(H.is_dense for H in self.matrices)
+        if not is_dense or len(self.matrices) > 3 or not self.q.size:
+            return self
+        return ReducedPiecewise(self)
+
+
+class ReducedPiecewise(Piecewise, Reducible):
+    """A dense problem with m <= 2, beside the box problem in `x_1` that dividing by M leaves.
+
+    That is exact if the columns of `H_2` are positive multiples of M's, and else it gives a start.
+    """
+
+    divided: Affine
+    slopes: Array
+    """The diagonals of the outer matrices, after the division."""
+
+    def __init__(self, form: Piecewise) -> None:
+        super().__init__(form.matrices, form.q, form.widths)
+        (M, H, *last), q = lax.stop_gradient(([H.todense() for H in form.matrices], form.q))
+
+        def as_given() -> tuple[Affine, Array]:
+            return Affine(H, q), jnp.stack([diagonal(each) for each in (M, *last)])
+
+        def divide() -> tuple[Affine, Array]:
+            inverse = eliminate(M, Affine(jnp.eye(len(q), dtype=q.dtype), q))
+            slopes = [(inverse.matrix * each.T).sum(axis=1) for each in last]
+            divided = Affine(matmul(inverse.matrix, H), inverse.offset)
+            return divided, jnp.stack([jnp.ones_like(q), *slopes])
+
+        is_positive_diagonal = (jnp.sign(M) == jnp.eye(len(q), dtype=q.dtype)).all()
+        divided, slopes = lax.cond(is_positive_diagonal, as_given, divide)
+        self._assign(divided=divided, slopes=slopes)
+
+    @property
+    def primal(self) -> int:
+        return len(self.matrices) * len(self.q)
+
+    def constants(self) -> Conditions:
+        return Conditions(self.q[:0], self.q[:0], self.q[:0], self.q)
+
+    def in_full(self) -> Piecewise:
+        return Piecewise(self.matrices, self.q, self.widths)
+
+    def box(self) -> AffineBox:
+        return AffineBox(*self.divided, None, self.widths[0] if len(self.widths) else None)
+
+    def to_box(self, point: Array) -> Array:
+        return self.pieces(point)[1]
+
+    def from_box(self, answer: Array, f: Array) -> Array:
+        return self.beside(answer, f, list(self.slopes))
 
 
 def example_box(form: Piecewise) -> OperatorBox:

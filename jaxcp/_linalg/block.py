@@ -35,7 +35,7 @@ def solve_block(
     # Shapes are static, so the block is padded to one of a few. Half full is the usual case.
     sizes = [n * sixteenths // 16 for sixteenths in (5, 8, 9, 11)]
 
-    order, ranks, count = native(_chosen_first)(chosen)
+    order, ranks, count = native(chosen_first)(chosen)
 
     def branch(size: int) -> tuple[Array, Array]:
         system = native(_leading_block)(matrix, order[:size], count, right)
@@ -59,7 +59,7 @@ def _take(array: Array, indices: Array, axis: int = 0) -> Array:
     return jnp.take(array, indices, axis, mode="clip")
 
 
-def _chosen_first(chosen: Array) -> tuple[Array, Array, Array]:
+def chosen_first(chosen: Array) -> tuple[Array, Array, Array]:
     """The chosen positions in order, each one's place among them, and their number."""
 
     def add(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

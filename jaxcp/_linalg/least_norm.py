@@ -1,29 +1,69 @@
 """Differentiable, batch-aware solves that give the least-norm answer for a singular matrix."""
 
+import abc
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.pytree import is_concrete
+from jaxcp._base.pytree import Node, is_concrete
 from jaxcp._batch.stack import Stack, map_instances, on_stacks, revise_instances
 from jaxcp._linalg.block import masked, solve_block
 from jaxcp._linalg.dense import SMALL, matmul, matvec
 from jaxcp._linalg.scaling import equilibrate
 
 
-def solve_submatrix(matrix: Array, chosen: Array, right: Array) -> Array:
+class Structured(Node, abc.ABC):
+    """A square matrix that has its own way to do `solve_block`."""
+
+    @property
+    @abc.abstractmethod
+    def order(self) -> int:
+        """That of the matrix which `solve` eliminates. Leading axes do not count."""
+
+    @abc.abstractmethod
+    def __matmul__(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def todense(self) -> Array: ...
+
+    @abc.abstractmethod
+    def solve(self, chosen: Array, right: Array, transpose: bool) -> tuple[Array, Array]: ...
+
+
+class _Plain(Structured):
+    array: Array
+
+    def __init__(self, array: Array) -> None:
+        self._assign(array=array)
+
+    @property
+    def order(self) -> int:
+        return self.array.shape[-1]
+
+    def __matmul__(self, x: Array) -> Array:
+        return matvec(self.array, x)
+
+    def todense(self) -> Array:
+        return self.array
+
+    def solve(self, chosen: Array, right: Array, transpose: bool) -> tuple[Array, Array]:
+        return solve_block(self.array, chosen, right, transpose)
+
+
+def solve_submatrix(matrix: Array | Structured, chosen: Array, right: Array) -> Array:
     """Solve with the chosen rows and columns of a square matrix; the other unknowns are zero.
 
     Entries outside the block are never read, so they may be NaN.
     """
+    system = matrix if isinstance(matrix, Structured) else _Plain(matrix)
 
     def product(x: Array) -> Array:
-        return jnp.where(chosen, matvec(matrix, jnp.where(chosen, x, 0)), 0)
+        return jnp.where(chosen, system @ jnp.where(chosen, x, 0), 0)
 
     def solve(transpose: bool, _: object, right: Array) -> Array:
-        return on_stacks(partial(_solve_stack, transpose))((matrix, chosen, right))
+        return on_stacks(partial(_solve_stack, transpose))((system, chosen, right))
 
     return lax.custom_linear_solve(product, right, partial(solve, False), partial(solve, True))
 
@@ -32,7 +72,8 @@ def _solve_stack(transpose: bool, stack: Stack) -> Array:
     """Axes along which only the right-hand side varies, as in a Jacobian, share a factorisation."""
     matrix, chosen, right = stack.tree
     depth, n = len(stack.shape), right.shape[-1]
-    shared = [axis for axis in range(depth) if matrix.shape[axis] == chosen.shape[axis] == 1]
+    leaves = jax.tree.leaves((matrix, chosen))
+    shared = [axis for axis in range(depth) if all(x.shape[axis] == 1 for x in leaves)]
     own = tuple(1 if axis in shared else length for axis, length in enumerate(stack.shape))
     trailing = range(-len(shared), 0)
     widths = [stack.shape[axis] for axis in shared]
@@ -49,21 +90,22 @@ def _solve_stack(transpose: bool, stack: Stack) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def _eliminate_all(transpose: bool, systems: Stack) -> tuple[Array, Array]:
-    def eliminate(system: tuple[Array, ...]) -> tuple[Array, Array]:
+    def eliminate(system: tuple[Structured, Array, Array]) -> tuple[Array, Array]:
         matrix, chosen, right = system
-        solution, sound = solve_block(matrix, chosen, right, transpose)
+        solution, sound = matrix.solve(chosen, right, transpose)
         return solution, ~sound
 
-    return map_instances(eliminate, systems, is_native=systems.tree[0].shape[-1] <= SMALL)
+    return map_instances(eliminate, systems, is_native=systems.tree[0].order <= SMALL)
 
 
 @partial(jax.jit, static_argnums=0)
 def _decompose_doubtful(
     transpose: bool, systems: Stack, solutions: Array, doubtful: Array
 ) -> Array:
-    def decompose(system: tuple[Array, ...], _: Array) -> Array:
+    def decompose(system: tuple[Structured, Array, Array], _: Array) -> Array:
         matrix, chosen, right = system
-        solution = least_norm(masked(matrix.T if transpose else matrix, chosen), right)
+        block = masked(matrix.todense(), chosen)
+        solution = least_norm(block.T if transpose else block, right)
         return jnp.where(chosen[:, None], solution, 0)
 
     return revise_instances(decompose, systems, solutions, doubtful)

@@ -11,6 +11,7 @@ from jaxcp._forms.piecewise import Piecewise, example_box
 from jaxcp._methods.base import Attempt, Limits, Solver
 from jaxcp._verdict.check import screen
 from jaxcp._verdict.estimated import sizes_at
+from jaxcp._verdict.piecewise import keeps_proof
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +53,16 @@ def run_on_box(
     passes = check.solved
     if limits.tol is None:
         passes |= sizes_at(form, point, check.f).admit(form.violation(point, check.f))
+    assert attempt.certificate is not None
+    refuted = (attempt.status == Status.INFEASIBLE) & keeps_proof(form, attempt.certificate)
     claimed = (attempt.status == Status.SOLVED) | (attempt.status == Status.INFEASIBLE)
     status = jnp.where(claimed, jnp.where(passes, Status.SOLVED, Status.STALLED), attempt.status)
-    status = jnp.where(form.is_valid(), status, Status.INVALID_INPUT).astype(jnp.int32)
-    return Attempt(
-        point, check.f, status, check.residual, check.merit, attempt.steps, attempt.history, None
+    status = jnp.where(refuted, Status.INFEASIBLE, status)
+    return attempt._replace(
+        point=point,
+        f=check.f,
+        status=jnp.where(form.is_valid(), status, Status.INVALID_INPUT).astype(jnp.int32),
+        residual=check.residual,
+        merit=check.merit,
+        certificate=jnp.where(refuted, attempt.certificate, 0),
     )

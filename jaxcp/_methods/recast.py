@@ -1,4 +1,4 @@
-"""Later stages that state a problem in another form, and apply that form's methods."""
+"""Stages that state a problem in another form, solve that, and judge the answer on the original."""
 
 import abc
 import dataclasses
@@ -12,14 +12,21 @@ from jaxcp._base.pytree import all_finite, select
 from jaxcp._base.status import Status
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Form
-from jaxcp._forms.pairs import Pairs
+from jaxcp._forms.pairs import Pairs, VariationalPairs
 from jaxcp._forms.piecewise import Piecewise
 from jaxcp._methods.base import Attempt, Limits, Solver, conclude
 from jaxcp._verdict.check import Check, screen
-from jaxcp._verdict.estimated import (
-    estimate_at,
-    screen_estimated,
-)
+from jaxcp._verdict.estimated import estimate_at, screen_estimated
+
+
+def bridged(history: Array | None, since: Array | int, old: Array, attempt: Attempt) -> Attempt:
+    """The steps after `since` were taken on another problem, so they repeat the `old` residual."""
+    if history is None:
+        return attempt
+    step = jnp.arange(len(history), dtype=jnp.int32)
+    residuals = jnp.where(step < attempt.steps, old, attempt.residual)
+    taken = (step > since) & (step <= attempt.steps)
+    return attempt._replace(history=jnp.where(taken, residuals, history))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,27 +40,31 @@ class _Recast(Solver):
     def _recover(self, form: Any, answer: Array, tol: Array | None) -> tuple[Array, Check]:
         """The original form's point for an answer to the other, and its own verdict on that."""
 
+    @abc.abstractmethod
+    def _certificate(self, form: Any, proof: Array) -> tuple[Array, Array | bool]:
+        """The original form's proof from that of the other, and whether it is one."""
+
     def _step_cap(self, form: Form) -> int:
-        return self.solver._step_cap(jax.eval_shape(self._recast, form))
+        return self.solver._step_cap(
+            jax.eval_shape(lambda form: self._recast(form.in_full()), form)
+        )
 
     def _run(self, form: Form, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
         assert before is not None
-        other, inner = self._recast(form), Limits(None, limits.max_steps - before.steps, None)
+        other = self._recast(form)
+        inner = limits._replace(tol=None, max_steps=limits.max_steps - before.steps, history=None)
         result = self.solver._run(other, other.starting_point(None), inner, None)
         point, check = self._recover(form, result.point, limits.tol)
-        steps = before.steps + result.steps
-        halt = jnp.where(result.status == Status.MAX_STEPS, result.status, Status.STALLED)
+        assert result.certificate is not None
+        certificate, is_proof = self._certificate(form, result.certificate)
+        refuted = (result.status == Status.INFEASIBLE) & is_proof
+        stands = refuted | (result.status == Status.MAX_STEPS)
+        halt, steps = jnp.where(stands, result.status, Status.STALLED), before.steps + result.steps
 
         attempt = conclude(form, point, check, jnp.array(True), halt, steps, before.history)
-        better = all_finite(point) & (check.solved | (check.merit < before.merit))
-        attempt = select(better, attempt, before._replace(status=halt, steps=steps))
-        if attempt.history is None:
-            return attempt
-        # The steps in between were taken on another problem, so they repeat the best residual.
-        step = jnp.arange(len(attempt.history), dtype=jnp.int32)
-        best = jnp.where(step < steps, before.residual, attempt.residual)
-        taken = (step > before.steps) & (step <= steps)
-        return attempt._replace(history=jnp.where(taken, best, attempt.history))
+        attempt = select(all_finite(point), attempt, before._replace(status=halt, steps=steps))
+        attempt = attempt._replace(certificate=jnp.where(refuted, certificate, 0))
+        return bridged(before.history, before.steps, before.residual, attempt)
 
 
 class ThroughBox(_Recast):
@@ -67,6 +78,10 @@ class ThroughBox(_Recast):
     def _recover(self, form: Pairs, answer: Array, tol: Array | None) -> tuple[Array, Check]:
         point = form.tidy(answer[: form.K.shape[1]])
         return point, screen(form, point, tol)
+
+    def _certificate(self, form: Pairs, proof: Array) -> tuple[Array, bool]:
+        is_exact = isinstance(form, VariationalPairs)
+        return proof if is_exact else form.blank_certificate(), is_exact
 
 
 class ThroughPairs(_Recast):
@@ -82,3 +97,6 @@ class ThroughPairs(_Recast):
         return point, screen_estimated(
             form, point, tol, estimate_at(form, point, form.evaluate(point))
         )
+
+    def _certificate(self, form: Piecewise, proof: Array) -> tuple[Array, bool]:
+        return proof[-len(form.q) :], True

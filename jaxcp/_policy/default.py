@@ -10,6 +10,7 @@ from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.piecewise import Piecewise
 from jaxcp._forms.scenarios import Scenarios
+from jaxcp._forms.stated import Stated
 from jaxcp._methods.base import Solver
 from jaxcp._policy.dense import affine_stages, nonlinear_stages
 from jaxcp._policy.large import large_stages
@@ -22,6 +23,7 @@ _POLICIES: dict[type, Callable[[Any, bool], tuple[Solver, ...]]] = {
     NonlinearBox: nonlinear_stages,
     LargeBox: large_stages,
     Pairs: pairs_stages,
+    Stated: pairs_stages,
     Piecewise: piecewise_stages,
     Scenarios: scenario_stages,
 }

@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcp._base.precision import epsilon
-from jaxcp._forms.pairs import Affine, Pairs
-from jaxcp._linalg.dense import matmul
+from jaxcp._forms.cone import Cone
+from jaxcp._forms.pairs import Affine
 from jaxcp._methods.base import Attempt
 from jaxcp._problems.base import Report
 from jaxcp._problems.rectangular import (
@@ -51,32 +50,11 @@ class ConeLCP(RectangularProblem):
                 **{name: given if given is None else matrix(name, given, None, len(self.p))}
             )
 
-    def _form(self) -> Pairs:
-        F, G, n = Affine(self.M, self.p), Affine(self.N, self.q), self.M.shape[1]
-        rows, count = self.A if self.B is None else jnp.concatenate([self.A, self.B]), len(self.A)
-        product = _clean_product(rows, jnp.column_stack(F))
-        slopes, offsets = product[:, :n], product[:, n]
-        picks = jnp.eye(count, n + len(rows), k=n, dtype=rows.dtype)
-        equations = jnp.block(
-            [[jnp.pad(slopes[count:], ((0, 0), (0, len(rows))))], [self.N, -rows.T]]
-        )
-        return Pairs(
-            Affine(slopes[:count], offsets[:count]),
-            Affine(picks, jnp.zeros(count, rows.dtype)),
-            None,
-            Affine(equations, jnp.concatenate([offsets[count:], self.q])),
-            primal=n,
-            reported=(F, G),
-        )
+    def _form(self) -> Cone:
+        rows = self.A if self.B is None else jnp.concatenate([self.A, self.B])
+        return Cone(Affine(self.M, self.p), Affine(self.N, self.q), rows, len(self.A))
 
     def _report(self, attempt: Attempt, z0: Any) -> Report:
         n = self.M.shape[1]
         z, *multipliers = jnp.split(attempt.point, [n, n + len(self.A)])
         return Report(z, Functions(*attempt.f), Multipliers(*multipliers))
-
-
-def _clean_product(left: Array, right: Array) -> Array:
-    """The product, with zeros where its terms cancel: scaling would make a condition of noise."""
-    product = matmul(left, right)
-    noise = 4 * epsilon(product.dtype) * matmul(jnp.abs(left), jnp.abs(right))
-    return product - lax.stop_gradient(jnp.where(jnp.abs(product) <= noise, product, 0))

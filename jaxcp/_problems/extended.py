@@ -7,7 +7,9 @@ from jax import Array
 
 from jaxcp._base.inputs import shape_error
 from jaxcp._base.status import Status
-from jaxcp._forms.pairs import Affine, ExtendedPairs, VariationalPairs
+from jaxcp._forms.extended import Extended
+from jaxcp._forms.pairs import Affine
+from jaxcp._forms.program import Program
 from jaxcp._forms.variational import Variational
 from jaxcp._methods.base import Attempt
 from jaxcp._problems.base import Report
@@ -35,7 +37,7 @@ class ExtendedLCP(RectangularProblem):
         N: Shape (m, n).
         q: Shape (m,).
         A: Shape (s, n), or None.
-        a: Shape (s,), if A is given.
+        a: Shape (s,), if A is given. An entry of `-inf` switches its row off.
         B: Shape (t, n), or None.
         b: Shape (t,), if B is given.
     """
@@ -63,12 +65,10 @@ class ExtendedLCP(RectangularProblem):
         self._assign(**two_maps(arrays))
         self._assign(**constraints(arrays, self.M.shape[1]))
 
-    def _form(self) -> ExtendedPairs:
+    def _form(self) -> Extended:
         F, G = Affine(self.M, self.p), Affine(self.N, self.q)
         (A, a), equations = or_empty(self.A, self.a, self.M), or_empty(self.B, self.b, self.M)
-        return ExtendedPairs(
-            F, G, Affine(-A, -a), Affine(*equations), primal=self.M.shape[1], reported=(F, G)
-        )
+        return Extended(F, G, Affine(-A, -a), Affine(*equations))
 
     def _report(self, attempt: Attempt, z0: Any) -> Report:
         return Report(attempt.point, Functions(*attempt.f))
@@ -84,7 +84,7 @@ class AffineVI(RectangularProblem):
         M: Shape (n, n).
         q: Shape (n,).
         A: Shape (s, n), or None. Its rows, with those of B, may be dependent.
-        a: Shape (s,), if A is given.
+        a: Shape (s,), if A is given. An entry of `-inf` switches its row off.
         B: Shape (t, n), or None.
         b: Shape (t,), if B is given.
     """
@@ -103,10 +103,10 @@ class AffineVI(RectangularProblem):
         n = len(square)
         self._assign(M=square, q=vector("q", arrays["q"], n), **constraints(arrays, n))
 
-    def _form(self) -> VariationalPairs:
+    def _form(self) -> Program:
         (A, a), (B, b) = or_empty(self.A, self.a, self.M), or_empty(self.B, self.b, self.M)
         G, g = -jnp.concatenate([A, B]), -jnp.concatenate([a, b])
-        return VariationalPairs.of(Variational(self.M, self.q, G, g, len(b)))
+        return Program(Variational(self.M, self.q, G, g, len(b)))
 
     def _report(self, attempt: Attempt, z0: Any) -> Report:
         n, count = len(self.q), 0 if self.a is None else len(self.a)

@@ -15,7 +15,6 @@ from jaxcp._base.inputs import (
     cast,
     floating_arrays,
     on_device,
-    require_same_order,
     shape_error,
 )
 from jaxcp._base.pytree import is_concrete
@@ -34,11 +33,7 @@ from jaxcp._problems.matrices import (
     triplets,
 )
 
-_UNIQUE = (
-    "The default solves any problem whose matrices have the column W-property, precision "
-    "permitting; without it there may be no solution. For a fixed-point iteration, check "
-    "solver.convergence(problem)."
-)
+_UNIQUE = "Unless the matrices have the column W-property, there may be no solution."
 
 
 class ExtendedHorizontalPoint(NamedTuple):
@@ -63,11 +58,12 @@ class ExtendedHorizontalLCP(Problem):
         M: Shape (n, n), dense or sparse (scipy.sparse, BCOO or BCSR).
         H: A sequence of m such matrices, or an array of shape (m, n, n).
         q: Shape (n,).
-        d: A sequence of m - 1 positive widths, each a scalar or of shape (n,).
+        d: A sequence of m - 1 positive widths, each a scalar or of shape (n,). After an
+            infinite width, the later pieces stay zero.
     """
 
     M: Any
-    H: Any
+    _H: tuple[Any, ...]
     q: Array
     d: Array
 
@@ -77,7 +73,6 @@ class ExtendedHorizontalLCP(Problem):
                 raise TypeError(f"{name} must be an array of real numbers, but got None")
         given = {"M": M} | {f"H[{i}]": each for i, each in enumerate(_split_matrices(H))}
         widths = {f"d[{i}]": each for i, each in enumerate(_split_widths(d, len(given) - 2))}
-        require_same_order(**given, q=q, **widths)
         entries = {}
         if any(map(is_large_sparse, given.values())):
             for name, matrix in given.items():
@@ -97,28 +92,43 @@ class ExtendedHorizontalLCP(Problem):
                 raise shape_error(name, matrix.shape, f"M's shape ({size}, {size})")
         first, *others = matrices.values()
         if entries and not is_better_dense(size, [first, *others]):
-            self._assign(M=first, H=tuple(others))
+            self._assign(M=first, _H=tuple(others))
         else:
             first, *others = (densify(x) if isinstance(x, Stored) else x for x in (first, *others))
-            self._assign(M=on_device(first), H=_stack(others))
+            self._assign(M=on_device(first), _H=tuple(map(on_device, others)))
         vector = as_vector("q", arrays["q"], size)
         rows = [_width(name, arrays[name], size) for name in widths]
         rows_array = _stack(rows) if rows else on_device(np.zeros((0, size), vector.dtype))
         self._assign(q=on_device(vector), d=rows_array)
+
+    @property
+    def H(self) -> Any:
+        """An array of shape (m, n, n), or a tuple if they are sparse.
+
+        They are kept apart, so that `vmap` does not copy one that a batch shares.
+        """
+        return self._H if isinstance(self._H[0], Stored) else jnp.stack(self._H, axis=-3)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "H" in state:  # as in pickles of release da4b4ab
+            H = state["H"] if isinstance(state["H"], tuple) else jnp.unstack(state["H"], axis=-3)
+            state = dict(("_H", H) if name == "H" else (name, x) for name, x in state.items())
+        super().__setstate__(state)
 
     def _guess(self, z: Any, name: str = "z0") -> Array:
         if not isinstance(z, tuple | list) or len(z) != 2:
             raise TypeError(f"{name} must be a pair (w, x), but got {type(z).__name__}")
         shape = len(self.d) + 1, len(self.q)
         w, x = (
-            cast(as_array(f"{name}.{k}", v), self.q.dtype) for k, v in zip("wx", z, strict=True)
+            on_device(cast(as_array(f"{name}.{k}", v), self.q.dtype))
+            for k, v in zip("wx", z, strict=True)
         )
         if x.shape != shape and (shape[0] > 1 or x.shape != shape[1:]):
             raise shape_error(f"{name}.x", x.shape, str(shape))
         return jnp.concatenate([-as_vector(f"{name}.w", w, shape[1]), x.reshape(-1)])
 
     def _form(self) -> Piecewise:
-        matrices = (x if isinstance(x, Stored) else Dense(x) for x in (self.M, *self.H))
+        matrices = (x if isinstance(x, Stored) else Dense(x) for x in (self.M, *self._H))
         return Piecewise(tuple(matrices), self.q, self.d)
 
     def _batch_axis(self, z0: Any) -> BatchAxis | None:
@@ -136,6 +146,7 @@ class ExtendedHorizontalLCP(Problem):
                 "the identity. Use MaxMinIteration, PiecewiseNewton, SmoothingNewton or the "
                 "default (solver=None)"
             )
+        form = _reduced(form) if solver is None else form
         return form, None if z0 is None else self._guess(z0)
 
     def _report(self, attempt: Attempt, z0: Any) -> Report:
@@ -144,17 +155,17 @@ class ExtendedHorizontalLCP(Problem):
 
     def _advice(self) -> dict[int, str]:
         return {
-            Status.MAX_STEPS: (
-                f"the steps ran out, and z is the best point seen. Raise max_steps. {_UNIQUE}"
+            Status.INFEASIBLE: (
+                "no w and x within their bounds meet the equations, and `certificate` proves it. "
+                "Its nonzero entries mark the equations that conflict."
             ),
-            Status.STALLED: (
-                "no step made progress, and z is the best point seen. If the residual is small, "
-                f"use float64 or set tol. {_UNIQUE}"
-            ),
-            Status.INVALID_INPUT: (
-                "the data hold NaN or infinity, or a width in d is not positive. Mend the data."
-            ),
+            Status.MAX_STEPS: f"the solve was cut short, and z is the best point seen. {_UNIQUE}",
+            Status.STALLED: f"no step made progress, and z is the best point seen. {_UNIQUE}",
+            Status.INVALID_INPUT: "the data hold NaN or infinity, or a width in d is not positive.",
         }
+
+
+_reduced = jax.jit(Piecewise.reduced)
 
 
 def _split_matrices(H: Any) -> list[Any]:

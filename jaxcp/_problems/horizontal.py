@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcp._base.inputs import as_array, cast
-from jaxcp._forms.pairs import Affine, Pairs
+from jaxcp._forms.horizontal import Horizontal
 from jaxcp._methods.base import Attempt
 from jaxcp._problems.base import Report
 from jaxcp._problems.rectangular import RectangularProblem, matrix, read, vector
@@ -59,12 +59,9 @@ class HorizontalLCP(RectangularProblem):
         ]
         return jnp.concatenate(parts)
 
-    def _form(self) -> Pairs:
-        n, dtype = self.M.shape[1], self.M.dtype
-        blocks = [self.M, -self.N] if self.Q is None else [self.M, -self.N, -self.Q]
-        equations = Affine(jnp.concatenate(blocks, axis=1), -self.q)
-        x, y = (Affine(jnp.eye(n, 2 * n, k, dtype), jnp.zeros(n, dtype)) for k in (0, n))
-        return Pairs(x, y, None, equations, primal=equations.matrix.shape[1], reported=(equations,))
+    def _form(self) -> Horizontal:
+        N = self.N if self.Q is None else jnp.concatenate([self.N, self.Q], axis=1)
+        return Horizontal(self.M, N, self.q)
 
     def _report(self, attempt: Attempt, z0: Any) -> Report:
         n = self.M.shape[1]

@@ -1,6 +1,7 @@
 """What the models with rectangular matrices share: input checks, results and advice."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +15,11 @@ from jaxcp._base.inputs import (
     cast,
     floating_arrays,
     on_device,
-    require_same_order,
     shape_error,
 )
-from jaxcp._base.pytree import all_finite, differentiable_only_if
 from jaxcp._base.status import Status
 from jaxcp._forms.base import Form
+from jaxcp._forms.stated import Stated
 from jaxcp._methods.base import Solver
 from jaxcp._problems.base import Problem
 
@@ -42,7 +42,7 @@ class RectangularProblem(Problem):
     """A model that reduces to complementary pairs of rows. `M` has a column for each unknown."""
 
     M: Array
-    _form: Callable[[], Form]
+    _form: Callable[[], Stated]
 
     def _guess(self, z0: Any) -> Array:
         return vector("z0", cast(as_array("z0", z0), self.M.dtype), self.M.shape[1])
@@ -50,7 +50,7 @@ class RectangularProblem(Problem):
     def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
         if self.M.ndim != 2:
             raise shape_error("M", self.M.shape, "one matrix (use jax.vmap for a batch)")
-        return _reduced(self), None if z0 is None else self._guess(z0)
+        return _form_of(self, solver is None), None if z0 is None else self._guess(z0)
 
     def _advice(self) -> dict[int, str]:
         return {
@@ -58,14 +58,14 @@ class RectangularProblem(Problem):
                 "no point meets the sign conditions and the equations, let alone complementarity, "
                 "and `certificate` proves it. Its nonzero entries mark the rows that conflict."
             ),
-            Status.INVALID_INPUT: "the data hold NaN or infinity. Mend the data.",
+            Status.INVALID_INPUT: "the data hold NaN or infinity.",
         }
 
 
-@jax.jit
-def _reduced(problem: RectangularProblem) -> Form:
-    # A product with one NaN factor would put NaN into the gradient of the other.
-    return differentiable_only_if(all_finite(problem), problem)._form()
+@partial(jax.jit, static_argnums=1)
+def _form_of(problem: RectangularProblem, is_default: bool) -> Form:
+    form = problem._form()
+    return form.reduced() if is_default else form.in_full()
 
 
 def read(required: dict[str, Any], **optional: Any) -> dict[str, AnyArray]:
@@ -73,11 +73,7 @@ def read(required: dict[str, Any], **optional: Any) -> dict[str, AnyArray]:
     for name, value in required.items():
         if value is None:
             raise TypeError(f"{name} must be an array of real numbers, but got None")
-    given = required | optional
-    require_same_order(**given)
-    frames = {f"{name}.T": value.T for name, value in given.items() if hasattr(value, "columns")}
-    require_same_order(**frames)
-    return floating_arrays(**given)
+    return floating_arrays(**required | optional)
 
 
 def matrix(

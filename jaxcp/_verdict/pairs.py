@@ -21,7 +21,7 @@ def _screen(form: Pairs, point: Array, tol: Array | None) -> Check:
     rows, noise = _rows(form, point)
     check = screen_rows(rows, f, residual, noise)
     # One more step is cheap, and turns a narrow pass into full precision.
-    sharp = largest(rows.violation) <= 8 * epsilon(point.dtype) * largest(rows.terms)
+    sharp = (rows.violation <= 16 * epsilon(point.dtype) * rows.terms).all()
     return check._replace(settled=check.solved & sharp)
 
 

@@ -43,3 +43,10 @@ def newton_step(form: Piecewise, point: Array, f: Array, units: Array) -> tuple[
 @estimate_at.register
 def _estimate(form: Piecewise, point: Array, f: Array) -> Estimate:
     return newton_step(form, point, f, jnp.ones_like(form.tops))[1]
+
+
+def keeps_proof(form: Piecewise, y: Array) -> Array:
+    """Given that `y'(H_1 x + q) < 0` throughout the box, whether w and `x_2` cannot make it up."""
+    first, *last = (H.transposed_product(y) for H in form.outer_matrices)
+    beyond = [(each <= 0) | (form.widths[0] == jnp.inf) for each in last]
+    return jnp.stack([first >= 0, *beyond]).all()

@@ -37,7 +37,7 @@ def test_default_solves_a_batch_with_the_w_property(dtype, rng):
     M[2], H[2], q[2] = np.eye(N), -np.eye(N), -1  # w + sum x = -1
     solutions = jaxcp.solve(jax.vmap(jaxcp.ExtendedHorizontalLCP)(M, H, q, d))
     assert list(solutions.status[:2]) == [Status.INVALID_INPUT] * 2
-    assert solutions.status[2] in (Status.STALLED, Status.MAX_STEPS)
+    assert solutions.status[2] == Status.INFEASIBLE
     assert solutions.success[3:].all()
     assert solutions.z.x.shape == (100, PIECES, N)
     np.testing.assert_allclose(

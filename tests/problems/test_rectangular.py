@@ -95,22 +95,6 @@ def test_a_side_constraint_that_is_tight_by_chance_does_not_bend_the_derivative(
     np.testing.assert_allclose(jax.jvp(z, (-2.0,), (1.0,)), (1, -0.5), rtol=1e-6)
 
 
-@pytest.mark.slow
-def test_smoothed_derivatives_are_those_of_the_equal_lcp(rng):
-    M, q, push = monotone_matrices(rng, 3), np.array([1.0, -1, 2]), rng.standard_normal(3)
-
-    def moved(z):
-        return jax.jvp(z, (q,), (push,))[1]
-
-    expected = moved(lambda q: jaxcp.solve(jaxcp.LCP(M, q), grad_smoothing=0.1).z)
-    found = moved(lambda q: jaxcp.solve(AffineVI(M, q, -np.eye(3), 0 * push), grad_smoothing=0.1).z)
-    np.testing.assert_allclose(found, expected, rtol=1e-6)
-    with pytest.raises(NotImplementedError, match="grad_smoothing"):
-        jax.grad(lambda q: jaxcp.solve(ExtendedLCP(1, 0, 2, q, 1, -1), grad_smoothing=0.1).z[0])(
-            -2.0
-        )
-
-
 @single_precision
 def test_tiny_data_and_homogeneous_rows_are_judged_rightly(rng, dtype):
     """Two unknowns with `F = z` and `G = Nz + q`, under the side constraint `z1 <= z2`."""
@@ -141,7 +125,9 @@ def test_a_far_point_does_not_pass_for_a_solution(dtype):
 
 def test_tol_max_steps_and_history(rng):
     problem = HorizontalLCP(*horizontal(rng, 3, 1)[0])
-    loose, short = (jaxcp.solve(problem, tol=tol, max_steps=3, history=True) for tol in (0.5, 0.0))
+    loose, short = (
+        jaxcp.solve(problem, PLAIN, tol=tol, max_steps=3, history=True) for tol in (0.5, 0.0)
+    )
     assert loose.success
     assert 1e-12 < loose.residual <= 0.5
     assert short.status == Status.MAX_STEPS

@@ -89,7 +89,9 @@ def _search(
     v, value, (step, gradient, curvature) = state.v, state.value, direction
     steepest = finite_or_zero(-gradient / curvature)
     # Near a minimum the gradient is still accurate when the merit's fall is lost in rounding.
+    # That rounding is the merit's own, and what a last digit of each unknown does to it.
     noise = 0.1 * epsilon(v.dtype) ** 0.5 * value
+    noise += epsilon(v.dtype) * jnp.sqrt(2 * value * (curvature * v * v).sum())
     margin = jnp.where(jnp.abs(promise) <= noise, noise, 0)
 
     def attempt(search: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.noise import noise
+from jaxcp._base.program import Snapshot
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._forms.pairs import Pairs
@@ -81,6 +82,12 @@ class LevenbergMarquardt(_ZeroSeeker):
             raise TypeError(f"damping must be None or a function of |r|, but got {self.damping!r}")
         require_between(self, "gamma", 0, 1)
         require_count(self, "restarts")
+
+    def _as_of_now(self, form: Any) -> "LevenbergMarquardt":
+        if self.damping is None:
+            return self
+        size = jnp.zeros((), form.starting_point(None).dtype)
+        return dataclasses.replace(self, damping=Snapshot(self.damping, size))
 
     def _setup(self, form: Any, start: Array) -> Merit:
         return PairsMerit(form) if isinstance(form, Pairs) else BoxMerit(form, start)

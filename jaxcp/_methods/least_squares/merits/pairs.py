@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxcp._base.ncp import fischer_burmeister
 from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import select
+from jaxcp._forms.paired import Conditions
 from jaxcp._forms.pairs import Pairs
 from jaxcp._linalg.dense import matvec
 from jaxcp._linalg.least_squares import back_substitute, damped_triangle, norm
@@ -42,10 +43,10 @@ class PairsMerit(Merit):
         residual, jacobian, _ = self._linearise(v, jnp.zeros((), v.dtype))
         return gauss_newton(jacobian, residual, damping)
 
-    def _rows(self, v: Array) -> list[Array]:
+    def _rows(self, v: Array) -> Conditions:
         return self.form.split(matvec(self.K, v) + self.form.units.rows * self.form.c)
 
-    def _residual(self, rows: list[Array], t: Array | float) -> Array:
+    def _residual(self, rows: Conditions, t: Array | float) -> Array:
         first, second, inequalities, equations = rows
         phi = fischer_burmeister(first, second, smoothing=t)
         return jnp.concatenate([phi, jnp.minimum(inequalities, 0), equations])

@@ -1,0 +1,123 @@
+"""Complementarity over a polyhedral cone, and its reduction to an LCP in the multipliers."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._base.precision import epsilon
+from jaxcp._base.pytree import all_finite, differentiable_only_if
+from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.degenerate import resolution
+from jaxcp._forms.paired import Conditions, Pins
+from jaxcp._forms.pairs import Affine, Pairs
+from jaxcp._forms.stated import (
+    Arithmetic,
+    Reducible,
+    Stated,
+    eliminate,
+    solve_with_multipliers,
+    without_residue,
+)
+from jaxcp._linalg.dense import matmul
+
+
+class Cone(Stated, Reducible):
+    """The first `count` rows of `RF` pair with their multipliers y, the others are zero, and
+    `G = R'y`. The equations are those other rows, and then `G - R'y`."""
+
+    _static = ("count",)
+    F: Affine
+    G: Affine
+    R: Array
+    count: int
+    z_of_y: Affine
+    """This and `rows_of_y` exist once the form is `reduced`."""
+    rows_of_y: Affine
+
+    def __init__(self, F: Affine, G: Affine, R: Array, count: int) -> None:
+        self._assign(F=F, G=G, R=R, count=count)
+
+    def reduced(self) -> "Cone | Pairs":
+        if self.G.matrix.shape[0] != self.primal or not self.R.size:
+            return self.in_full()
+        F, R = lax.stop_gradient((self.F, self.R))
+        z = eliminate(self.G.matrix, Affine(R.T, -self.G.offset))
+        return self._replace(z_of_y=z, rows_of_y=Affine(*(matmul(R, x) for x in F.after(z))))
+
+    @property
+    def primal(self) -> int:
+        return self.F.matrix.shape[1]
+
+    @property
+    def zeros(self) -> Array:
+        return jnp.zeros(self.primal + len(self.R), self.R.dtype)
+
+    def rows(self, point: Array, arithmetic: Arithmetic) -> Conditions:
+        (z, y), (times, plain) = jnp.split(point, [self.primal]), arithmetic
+        faces = times(self.R, arithmetic.affine(self.F.matrix, z, self.F.offset))
+        balance = arithmetic.affine(self.G.matrix, z, self.G.offset) + times(self.R.T, -y)
+        equations = jnp.concatenate([faces[self.count :], balance])
+        return Conditions(faces[: self.count], plain(y[: self.count]), z[:0], equations)
+
+    def constants(self) -> Conditions:
+        faces, y = matmul(self.R, self.F.offset), self.zeros[: self.count]
+        equations = jnp.concatenate([faces[self.count :], self.G.offset])
+        return Conditions(faces[: self.count], jnp.zeros(self.count, y.dtype), y[:0], equations)
+
+    def evaluate(self, point: Array) -> tuple[Array, Array]:
+        return self.F(point), self.G(point)
+
+    def is_valid(self) -> Array:
+        return all_finite((self.F, self.G, self.R))
+
+    def freeze_unless(self, exists: Array) -> Self:
+        # A product with one NaN factor would put NaN into the gradient of the other.
+        return differentiable_only_if(exists, self)
+
+    def in_full(self) -> Pairs:
+        form, n, count = self.freeze_unless(self.is_valid()), self.primal, self.count
+        F, G, R = form.F, form.G, form.R
+        product = _clean_product(R, jnp.column_stack(F))
+        slopes, offsets = product[:, :n], product[:, n]
+        picks = jnp.eye(count, n + len(R), k=n, dtype=R.dtype)
+        equations = jnp.block([[jnp.pad(slopes[count:], ((0, 0), (0, len(R))))], [G.matrix, -R.T]])
+        return Pairs(
+            Affine(slopes[:count], offsets[:count]),
+            Affine(picks, jnp.zeros(count, R.dtype)),
+            None,
+            Affine(equations, jnp.concatenate([offsets[count:], G.offset])),
+            primal=n,
+            reported=(F, G),
+        )
+
+    def box(self) -> AffineBox:
+        if self.count == len(self.R):
+            return AffineBox(*self.rows_of_y)
+        lower = jnp.where(jnp.arange(len(self.R)) < self.count, 0, -jnp.inf).astype(self.R.dtype)
+        return AffineBox(*self.rows_of_y, lower)
+
+    def to_box(self, point: Array) -> Array:
+        """A start has no multipliers, but shows which may be positive."""
+        rows, terms = self.conditions(point).first, self.terms(point).first
+        tight = jnp.abs(rows) <= resolution(rows.dtype) * terms
+        return jnp.pad(
+            jnp.where(tight, jnp.finfo(rows.dtype).tiny, jnp.zeros_like(rows)),
+            (0, len(self.R) - self.count),
+        )
+
+    def from_box(self, answer: Array, f: Array) -> Array:
+        return jnp.concatenate([without_residue(self.z_of_y(answer), self.z_of_y.offset), answer])
+
+    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
+        form = self.freeze_unless(exists)
+        equations = jnp.roll(equations, self.primal)
+        slopes = matmul(form.R, form.F.matrix)
+        return solve_with_multipliers(form.G.matrix, slopes, form.R, pins, pairs, equations, exists)
+
+
+def _clean_product(left: Array, right: Array) -> Array:
+    """The product, with zeros where its terms cancel: scaling would make a condition of noise."""
+    product = matmul(left, right)
+    noise = 4 * epsilon(product.dtype) * matmul(jnp.abs(left), jnp.abs(right))
+    return product - lax.stop_gradient(jnp.where(jnp.abs(product) <= noise, product, 0))

@@ -1,0 +1,82 @@
+"""The extended LCP, and its reduction to an LCP in F."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._base.pytree import all_finite
+from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.base import Change
+from jaxcp._forms.degenerate import resolution
+from jaxcp._forms.paired import Conditions, Pins
+from jaxcp._forms.pairs import Affine, ExtendedPairs
+from jaxcp._forms.stated import (
+    Arithmetic,
+    Reducible,
+    Stated,
+    eliminate,
+    solve_square,
+    without_residue,
+)
+
+
+class Extended(Stated, Reducible):
+    """F and G are complementary, `sides` are nonnegative and `equations` are zero."""
+
+    F: Affine
+    G: Affine
+    sides: Affine
+    equations: Affine
+    z_of_F: Affine
+    """This and `G_of_F` exist once the form is `reduced`. They leave out the sides."""
+    G_of_F: Affine
+
+    def __init__(self, F: Affine, G: Affine, sides: Affine, equations: Affine) -> None:
+        self._assign(F=F, G=G, sides=sides, equations=equations)
+
+    def reduced(self) -> "Extended | ExtendedPairs":
+        m, n = self.F.matrix.shape
+        if not m or len(self.equations.offset) != n - m:
+            return self.in_full()
+        matrix, offset = map(jnp.concatenate, zip(self.F, self.equations, strict=True))
+        z = eliminate(matrix, Affine(jnp.eye(n, m, dtype=offset.dtype), -offset))
+        return self._replace(z_of_F=z, G_of_F=lax.stop_gradient(self.G).after(z))
+
+    @property
+    def zeros(self) -> Array:
+        return jnp.zeros(self.F.matrix.shape[1], self.F.matrix.dtype)
+
+    def rows(self, point: Array, arithmetic: Arithmetic) -> Conditions:
+        blocks = self.F, self.G, self.sides, self.equations
+        return Conditions(*(arithmetic.affine(matrix, point, offset) for matrix, offset in blocks))
+
+    def evaluate(self, point: Array) -> tuple[Array, Array]:
+        return self.F(point), self.G(point)
+
+    def is_valid(self) -> Array:
+        return all_finite((self.F, self.G, self.sides.without_infinity(), self.equations))
+
+    def in_full(self) -> ExtendedPairs:
+        F, G, sides = self.F, self.G, self.sides.without_infinity()
+        return ExtendedPairs(F, G, sides, self.equations, primal=self.primal, reported=(F, G))
+
+    def box(self) -> AffineBox:
+        return AffineBox(*self.G_of_F)
+
+    def to_box(self, point: Array) -> Array:
+        F = self.F(point)
+        return jnp.where(resolution(F.dtype) * self.terms(point).first < F, F, 0)
+
+    def from_box(self, answer: Array, f: Array) -> Array:
+        return without_residue(self.z_of_F(answer), self.z_of_F.offset)
+
+    def tangent(self, point: Array, change: Change, exists: Array) -> Array:
+        if not len(self.sides.offset):
+            return super().tangent(point, change, exists)
+        shift = self.shift(point, change, exists)
+        return self.in_full().follow(point, self.pinned(point, exists), shift, exists)
+
+    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
+        first, second = pins.weights(pairs.dtype)
+        paired = first[:, None] * self.F.matrix + second[:, None] * self.G.matrix
+        matrix = jnp.concatenate([paired, self.equations.matrix])
+        return solve_square(matrix, jnp.concatenate([pairs, equations]), exists)

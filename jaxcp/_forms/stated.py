@@ -1,0 +1,157 @@
+"""The models with pairs of rows, in the blocks that the user gave.
+
+Nothing here is assembled or scaled, so a first stage and a derivative pay only for what they use.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._base.precision import epsilon
+from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.base import largest
+from jaxcp._forms.box import finite_or_zero
+from jaxcp._forms.degenerate import pinned_members, resolution
+from jaxcp._forms.paired import Conditions, Paired, Pins
+from jaxcp._forms.pairs import Affine, Pairs
+from jaxcp._linalg.dense import magnitude_matvec, matmul, matvec
+from jaxcp._linalg.least_norm import solve_submatrix
+from jaxcp._linalg.saddle import Saddle
+
+
+class Arithmetic(NamedTuple):
+    """How to evaluate a row: as it is, or as the sum of its terms' magnitudes."""
+
+    times: Callable[[Array, Array], Array]
+    plain: Callable[[Array], Array]
+
+    def affine(self, matrix: Array, point: Array, offset: Array) -> Array:
+        return self.times(matrix, point) + self.plain(offset)
+
+
+_VALUES = Arithmetic(matvec, lambda x: x)
+_TERMS = Arithmetic(lambda matrix, x: magnitude_matvec(matrix, jnp.abs(x)), jnp.abs)
+
+
+class Stated(Paired):
+    """The points and the rows are those of `in_full()`."""
+
+    @property
+    @abc.abstractmethod
+    def zeros(self) -> Array:
+        """Zeros in the shape of a point."""
+
+    @property
+    def primal(self) -> int:
+        """How many of the unknowns are the user's; the rest are multipliers."""
+        return len(self.zeros)
+
+    @abc.abstractmethod
+    def rows(self, point: Array, arithmetic: Arithmetic) -> Conditions: ...
+
+    @abc.abstractmethod
+    def in_full(self) -> Pairs: ...
+
+    @abc.abstractmethod
+    def reduced(self) -> "Stated | Pairs":
+        """The form for the default methods: this one with its factors, if its shape allows."""
+
+    def conditions(self, point: Array) -> Conditions:
+        return self.rows(point, _VALUES)
+
+    def terms(self, point: Array) -> Conditions:
+        return self.rows(point, _TERMS)
+
+    def constants(self) -> Conditions:
+        """The rows at the origin."""
+        nothing = _VALUES._replace(times=lambda matrix, x: jnp.zeros(len(matrix), x.dtype))
+        return self.rows(self.zeros, nothing)
+
+    def starting_point(self, guess: Array | None) -> Array:
+        if guess is None:
+            return self.zeros
+        return jnp.pad(finite_or_zero(guess), (0, len(self.zeros) - self.primal))
+
+    def blank_certificate(self) -> Array:
+        return jnp.zeros(sum(map(len, jax.eval_shape(self.constants))), self.zeros.dtype)
+
+    def freeze_unless(self, exists: Array) -> Self:
+        # The derivative in a matrix is the finite point, so a shared matrix can stay shared.
+        return self
+
+    def pinned(self, point: Array, exists: Array) -> Array:
+        form, point = lax.stop_gradient((self, point))
+        # Multipliers may all be rounding noise, which only the constants that they balance show.
+        forces = jnp.maximum(largest(point), largest(form.constants().equations))
+        greatest = jnp.where(
+            jnp.arange(len(point)) < self.primal, largest(point[: self.primal]), forces
+        )
+        rows, reach = form.conditions(point), form.terms(greatest)
+        first, second = (rows[i] < resolution(point.dtype) * reach[i] for i in (0, 1))
+        zero = first | (rows.first <= 0), second | (rows.second <= 0)
+        return pinned_members(form, type(form).in_full, point, exists, zero)
+
+
+class Reducible(abc.ABC):
+    """A form that one elimination turns into a box problem.
+
+    A singular block makes that problem undefined, or wrong, and so fails the form's own screening.
+    """
+
+    @abc.abstractmethod
+    def box(self) -> AffineBox: ...
+
+    @abc.abstractmethod
+    def to_box(self, point: Array) -> Array:
+        """A start for the box problem, with the same unknowns on their bounds."""
+
+    @abc.abstractmethod
+    def from_box(self, answer: Array, f: Array) -> Array:
+        """The point for an answer to the box problem, and the value of its function there."""
+
+
+def eliminate(matrix: Array, right: Affine) -> Affine:
+    """`matrix^-1 right`, with no derivative. Under `vmap`, what is shared is computed once."""
+    matrix, right = lax.stop_gradient((matrix, right))
+    factors = jax.scipy.linalg.lu_factor(matrix)
+    return Affine(*(jax.scipy.linalg.lu_solve(factors, part) for part in right))
+
+
+def without_residue(values: Array, terms: Array) -> Array:
+    """Zeros where the terms cancel: rounding would break a condition that has no constant."""
+    return jnp.where(jnp.abs(values) <= 32 * epsilon(values.dtype) * jnp.abs(terms), 0, values)
+
+
+def solve_square(matrix: Array, right: Array, exists: Array) -> Array:
+    moved = solve_submatrix(
+        matrix, jnp.broadcast_to(exists, right.shape), jnp.where(exists, right, 0)
+    )
+    return jnp.where(exists, moved, 0)
+
+
+def solve_with_multipliers(
+    W: Array, G: Array, R: Array | None, pins: Pins, pairs: Array, equations: Array, exists: Array
+) -> Array:
+    """`solve_pinned`, where the leading rows of `Gz` pair with their multipliers y, and the
+    equations are `Wz - R'y` and then the other rows. R is None if it is G."""
+    n, others = len(W), (0, len(G) - len(pairs))
+    pairs, equations = jnp.where(exists, pairs, 0), jnp.where(exists, equations, 0)
+    active = jnp.pad(pins.first, others, constant_values=True) & exists
+    across, right, give = G if R is None else R, jnp.concatenate([pairs, equations[n:]]), None
+    known = jnp.where(active, 0, right)
+    if pins.give is not None:
+        # A loose row's multiplier follows from z, and so acts as a spring.
+        give = jnp.pad(pins.give, others)
+        springs = jnp.where(active, 0, give)
+        W, give = W + matmul(across.T * springs[None, :], G), give - springs
+    # At a solution the multipliers that are held do not depend on the data.
+    loads = equations[:n] if pins.give is None else equations[:n] + matvec(known, across)
+    chosen = jnp.concatenate([jnp.broadcast_to(exists, (n,)), active])
+    moved = solve_submatrix(Saddle(W, G, R, give), chosen, jnp.concatenate([loads, right]))
+    if pins.give is not None:
+        moved += jnp.pad(known - springs * matvec(G, moved[:n]), (n, 0))
+    return jnp.where(exists, moved, 0)

@@ -1,0 +1,80 @@
+"""Saddle-point systems, solved at a cost that follows the number of active constraints."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcp._base.native import native_on_cpu
+from jaxcp._base.noise import noise
+from jaxcp._base.precision import epsilon
+from jaxcp._linalg.block import chosen_first, solve_block
+from jaxcp._linalg.dense import SMALL, diagonal_matrix, magnitude_matvec, matvec
+from jaxcp._linalg.least_norm import Structured
+from jaxcp._linalg.scaling import power_of_two
+
+
+class Saddle(Structured):
+    """The matrix `[[W, -R'], [G, diag(give)]]`, of whose leading block all is chosen or nothing."""
+
+    W: Array
+    G: Array
+    R: Array | None
+    """None if it is G."""
+    give: Array | None
+
+    def __init__(self, W: Array, G: Array, R: Array | None, give: Array | None) -> None:
+        self._assign(W=W, G=G, R=R, give=give)
+
+    @property
+    def order(self) -> int:
+        return self.G.shape[-1] + min(self.G.shape[-2:])
+
+    def __matmul__(self, x: Array) -> Array:
+        z, forces = jnp.split(x, [len(self.W)])
+        rows = matvec(self.G, z) + (0 if self.give is None else self.give * forces)
+        pull = matvec(forces, self.G if self.R is None else self.R)
+        return jnp.concatenate([matvec(self.W, z) - pull, rows])
+
+    def todense(self) -> Array:
+        give = jnp.zeros(len(self.G), self.G.dtype) if self.give is None else self.give
+        R = self.G if self.R is None else self.R
+        return jnp.block([[self.W, -R.T], [self.G, diagonal_matrix(give)]])
+
+    def solve(self, chosen: Array, right: Array, transpose: bool) -> tuple[Array, Array]:
+        """No more constraints than unknowns can be independent, so that many are gathered."""
+        if not len(self.G):
+            return solve_block(self.W, chosen, right, transpose)
+        n, slots = len(self.W), self.order - len(self.W)
+        order, ranks, count = (
+            chosen_first if self.order <= SMALL else native_on_cpu(chosen_first)
+        )(chosen[n:])
+        used = jnp.arange(slots, dtype=jnp.int32) < count
+
+        gather = partial(jnp.take, indices=order[:slots], axis=0, mode="clip")
+        active = Saddle(self.W, *jax.tree.map(gather, (self.G, self.R, self.give)))
+        scales = active._scales()
+        matrix = scales[0][:, None] * active.todense() * scales[1][None, :]
+        before, after = scales[::-1] if transpose else scales
+        loads = before[:, None] * jnp.concatenate([right[:n], gather(right[n:])])
+        # Small pivots are normal here. What shows a singular matrix is its answer to a random load.
+        loads = jnp.column_stack([loads, noise(len(loads), 0, loads.dtype) - 0.5])
+        moves, _ = solve_block(matrix, jnp.concatenate([chosen[:n], used]), loads, transpose)
+        sound = (count <= slots) & (jnp.abs(moves[:, -1]) < 0.03 / epsilon(moves.dtype)).all()
+        moves = after[:, None] * moves[:, :-1]
+        forces = jnp.where(chosen[n:, None], jnp.take(moves[n:], ranks, 0, mode="clip"), 0)
+        return jnp.concatenate([moves[:n], forces]), sound
+
+    def _scales(self) -> tuple[Array, Array]:
+        """For the rows and the columns. They make W small, so that elimination takes its pivots
+        from the constraints, and does not square their condition number."""
+        dtype, ones = self.W.dtype, jnp.ones(len(self.W), self.W.dtype)
+        across = _reciprocal_sizes(self.G)
+        down = across if self.R is None else _reciprocal_sizes(self.R)
+        level = epsilon(dtype) ** 0.3 / power_of_two(magnitude_matvec(self.W, ones).max())
+        return jnp.concatenate([level * ones, across]), jnp.concatenate([ones, down / level])
+
+
+def _reciprocal_sizes(matrix: Array) -> Array:
+    return 1 / power_of_two(magnitude_matvec(matrix, jnp.ones(matrix.shape[1], matrix.dtype)))

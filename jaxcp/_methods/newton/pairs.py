@@ -1,0 +1,65 @@
+"""Newton's method on the natural residual of complementary rows."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcp._base.precision import epsilon
+from jaxcp._forms.base import largest
+from jaxcp._forms.pairs import Pairs
+from jaxcp._linalg.least_squares import damped_least_squares
+from jaxcp._methods.base import IterativeSolver, halt_if
+from jaxcp._methods.progress import Progress
+from jaxcp._verdict.check import Check, screen
+
+_PATIENCE = 4
+
+
+class _State(NamedTuple):
+    point: Array
+    progress: Progress
+    halt: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class PairsNewton(IterativeSolver):
+    """Put at zero the equations, the smaller member of each pair and the violated inequalities.
+
+    From near a solution one step arrives and the next refines. Nothing is damped, so it also
+    crosses the long flat valley between nearly dependent rows, in which a descent stalls.
+
+    Attributes:
+        fits_multipliers: Whether the start may be the user's, which comes without them.
+    """
+
+    fits_multipliers: bool = False
+
+    _accepts = (Pairs,)
+    _resumes = True
+
+    def _step_cap(self, form: Pairs) -> int:
+        return 20
+
+    def _init(self, form: Pairs, start: Array) -> _State:
+        if self.fits_multipliers:
+            start = form.starting_point(start[: form.primal])
+        return _State(start, Progress.start(jnp.array(jnp.inf, start.dtype)), halt_if(False))
+
+    def _observe(
+        self, form: Pairs, setup: Pairs, state: _State, tol: Array | None
+    ) -> tuple[Array, Check]:
+        point = form.tidy(state.point)
+        return point, screen(form, point, tol)
+
+    def _step(self, form: Pairs, state: _State) -> _State:
+        rows = form.split(form.units.rows * form.values(state.point))
+        A, B, C, E = form.split(form.units.balance(form.K))
+        paired = jnp.where((rows.first <= rows.second)[:, None], A, B)
+        jacobian = jnp.concatenate([paired, jnp.where(rows.inequalities[:, None] < 0, C, 0), E])
+        floor = jnp.full((), (32 * epsilon(A.dtype)) ** 2, A.dtype)
+        step = damped_least_squares(jacobian, -rows.misfit(), floor)
+        point = state.point + form.units.columns * step
+        progress = state.progress.update(largest(form.misfit(form.units.rows * form.values(point))))
+        return _State(point, progress, halt_if(progress.idle >= _PATIENCE))

@@ -1,0 +1,100 @@
+"""First stages that solve a model by the route that suits it, and screen only the answer."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._base.native import LONGEST_REDUCTION, native_on_cpu
+from jaxcp._base.pytree import all_finite, select
+from jaxcp._base.status import Status
+from jaxcp._forms.base import largest
+from jaxcp._forms.box import finite_or_zero
+from jaxcp._forms.program import Program
+from jaxcp._forms.stated import Reducible
+from jaxcp._methods.base import Attempt, Limits, Solver, conclude, record
+from jaxcp._methods.pivoting.dual import dual_active_set
+from jaxcp._methods.recast import bridged
+from jaxcp._verdict.check import Check, screen
+
+
+class _Shortcut(Solver):
+    @abc.abstractmethod
+    def _search(self, form: Any, start: Array, limits: Limits) -> tuple[Array, Array, Array]:
+        """A point, the number of steps, and whether they ran out."""
+
+    def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
+        point, steps, is_cut_short = self._search(form, start, limits)
+        check = screen(form, point, limits.tol)
+        if limits.warm:
+            # A start that solves the problem is kept, and only gains its multipliers.
+            start = jnp.concatenate([start[: form.primal], finite_or_zero(point[form.primal :])])
+            first = screen(form, start, limits.tol)
+            steps = jnp.where(first.settled, 0, steps)
+        else:
+            residual = largest(form.constants().misfit())
+            first = Check.of(form.evaluate(start), residual, jnp.array(False))
+        improved = (check.settled | (check.merit < first.merit)) & ~first.settled
+        point, check = select(improved & all_finite(point), (point, check), (start, first))
+        # Invalid data leave a row undefined, so a point that passes vouches for them.
+        valid = lax.cond(check.certain, lambda: jnp.array(True), form.is_valid)
+        halt = jnp.where(is_cut_short, Status.MAX_STEPS, Status.STALLED)
+        history = record(limits.history, jnp.int32(0), first.residual)
+        attempt = conclude(form, point, check, valid, halt, steps, history)
+        return bridged(history, 0, first.residual, attempt)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reduced(_Shortcut):
+    """Applies a method for box problems to the one that an elimination has left."""
+
+    method: Solver
+
+    def _step_cap(self, form: Reducible) -> int:
+        return self.method._step_cap(example_box(form))
+
+    def _is_native(self, form: Reducible) -> bool:
+        return self.method._is_native(example_box(form)) and _fits_a_kernel(form)
+
+    def _search(self, form: Reducible, start: Array, limits: Limits) -> tuple[Array, Array, Array]:
+        box = form.box()
+        guess = box.starting_point(form.to_box(start) if limits.warm else None)
+        # Only the original's verdict counts, and an absolute tolerance is the cheapest to test.
+        inner = limits._replace(tol=jnp.zeros((), start.dtype), history=None)
+        result = self.method._run(box, guess, inner, None)
+        return (
+            form.from_box(result.point, result.f),
+            result.steps,
+            result.status == Status.MAX_STEPS,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class DualActiveSet(_Shortcut):
+    """The first stage for a variational inequality; see `dual_active_set`."""
+
+    def _step_cap(self, form: Program) -> int:
+        return 6 * min(form.problem.G.shape) + len(form.problem.g) + 40
+
+    def _is_native(self, form: Program) -> bool:
+        return _fits_a_kernel(form)
+
+    def _search(self, form: Program, start: Array, limits: Limits) -> tuple[Array, Array, Array]:
+        search = dual_active_set
+        if not self._is_native(form) and max(form.problem.G.shape) <= LONGEST_REDUCTION:
+            search = native_on_cpu(search)
+        guess = start[: form.primal] if limits.warm else None
+        return search(form.problem, form.directions, guess, limits.max_steps)
+
+
+def example_box(form: Reducible) -> Any:
+    """The shapes of `form.box()`."""
+    return jax.eval_shape(type(form).box, form)
+
+
+def _fits_a_kernel(form: Any) -> bool:
+    """A screening reduces over whole matrices."""
+    return all(leaf.size <= LONGEST_REDUCTION for leaf in jax.tree.leaves(form))

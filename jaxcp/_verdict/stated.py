@@ -1,0 +1,67 @@
+"""The screening of a model in the blocks that the user gave. Its form in full has the last word."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcp._base.precision import relative_tolerance
+from jaxcp._forms.base import largest
+from jaxcp._forms.piecewise import ReducedPiecewise
+from jaxcp._forms.stated import Stated
+from jaxcp._linalg.dense import magnitude_matvec
+from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.rows import Rows, holds_its_own, screen_rows
+
+
+@screen.register
+def _screen(form: Stated, point: Array, tol: Array | None) -> Check:
+    values, f = form.conditions(point), form.evaluate(point)
+    residual = largest(values.misfit())
+    if tol is not None:
+        return Check.of(f, residual, residual <= tol)
+    terms, constants = form.terms(point), form.constants()
+    first, second, inequalities = (
+        value > jnp.minimum(relative_tolerance(point.dtype) * size, jnp.finfo(point.dtype).max)
+        for value, size in zip(values[:3], terms[:3], strict=True)
+    )
+    # Of a pair, one member must vanish, and the other too unless it has room to spare.
+    slack = jnp.concatenate(
+        [first, second & ~first, inequalities, jnp.zeros(len(values.equations), bool)]
+    )
+    sizes, all_terms, data = (jnp.abs(jnp.concatenate(x)) for x in (values, terms, constants))
+    rows = Rows.of(jnp.where(slack, 0, sizes), sizes, all_terms, data, slack)
+    return _screen_exactly(rows, f, residual, point, lambda x: jnp.concatenate(form.terms(x)))
+
+
+@screen.register
+def _screen_pieces(form: ReducedPiecewise, point: Array, tol: Array | None) -> Check:
+    f, constants = form.evaluate(point), jnp.abs(form.q)
+    violation = form.violation(point, f)
+    if tol is not None:
+        return Check.of(f, largest(violation), (violation <= tol).all())
+
+    def terms(sizes: Array) -> Array:
+        each = zip(form.matrices, form.pieces(sizes), strict=True)
+        return sum((magnitude_matvec(H.todense(), size) for H, size in each), constants)
+
+    rows = Rows.of(violation, f, terms(jnp.abs(point)), constants, jnp.zeros(f.shape, bool))
+    return _screen_exactly(rows, f, largest(violation), point, terms)
+
+
+def _screen_exactly(
+    rows: Rows, f: Any, residual: Array, point: Array, terms: Callable[[Array], Array]
+) -> Check:
+    """With no allowance for rounding. `terms` gives those of all rows for the unknowns' sizes."""
+    check = screen_rows(rows, f, residual, jnp.zeros_like(rows.terms))
+
+    def is_vouched_for() -> Array:
+        """A row that is accurate beside its constant shows that its unknowns are on no ray."""
+        witnesses = (holds_its_own(rows) & (rows.terms > 0)).astype(point.dtype)
+        (support,) = jax.vjp(terms, jnp.abs(point))[1](witnesses)
+        return ((point == 0) | (support != 0)).all()
+
+    certain = lax.cond(check.settled & ~check.certain, is_vouched_for, lambda: check.certain)
+    return check._replace(certain=certain)
