@@ -109,8 +109,8 @@ class ExtendedHorizontalLCP(Problem):
         """
         return self._H if isinstance(self._H[0], Stored) else jnp.stack(self._H, axis=-3)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "H" in state:  # as in pickles of release da4b4ab
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, dict) and "H" in state:  # as in pickles of release da4b4ab
             H = state["H"] if isinstance(state["H"], tuple) else jnp.unstack(state["H"], axis=-3)
             state = dict(("_H", H) if name == "H" else (name, x) for name, x in state.items())
         super().__setstate__(state)
