@@ -16,8 +16,10 @@ from jaxcp._problems.discretise import Scenarios
 from jaxcp._problems.extended_horizontal import ExtendedHorizontalPoint
 from jaxcp._problems.horizontal import HorizontalPoint
 from jaxcp._problems.rectangular import Functions, Multipliers
+from jaxcp._problems.stochastic import CommonSolution
 
 _HELD = (
+    CommonSolution,
     Convergence,
     Dense,
     Entries,
