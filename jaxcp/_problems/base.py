@@ -40,6 +40,10 @@ class Problem(Labelled, abc.ABC):
     def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
         """The form of one instance, and `z0` as a point of it. Raises if `z0` is misshapen."""
 
+    def _restate(self, form: Form, attempt: Attempt) -> Attempt:
+        """For a model with several forms: the attempt as `_report` and the user expect it."""
+        return attempt
+
     def _report(self, attempt: Attempt, z0: Any) -> Report:
         return Report(attempt.point, attempt.f)
 
