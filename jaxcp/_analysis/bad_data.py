@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse import find
 
 from jaxcp._analysis.blocks import Block, column, listed, row_name, row_names
 from jaxcp._base.inputs import is_readable, unlabelled
@@ -41,7 +42,7 @@ def bad_data(problem: Problem, unknowns: list[Block], labels: Labels) -> Iterato
     shared = unknowns[0].axes * 2 if isinstance(problem, LCP | ExtendedHorizontalLCP) else ()
     for name, value in _arrays(problem):
         axes = axes_for(value.shape, labels.get(name, ()), shared)
-        if isinstance(value, Operator):
+        if isinstance(value, Operator) or hasattr(value, "tocsr"):
             yield from _bad_matrix(name, axes, value)
             continue
         array = np.asarray(value)
@@ -126,9 +127,10 @@ def _arrays(problem: Problem) -> Iterator[tuple[str, Any]]:
             yield name, value
 
 
-def _bad_matrix(name: str, axes: Axes, matrix: Operator) -> Iterator[str]:
-    if isinstance(matrix, Stored):
-        rows, columns, values = map(np.ravel, map(np.asarray, matrix.entries()))
+def _bad_matrix(name: str, axes: Axes, matrix: Any) -> Iterator[str]:
+    if isinstance(matrix, Stored) or not isinstance(matrix, Operator):
+        entries = matrix.entries() if isinstance(matrix, Stored) else find(matrix.tocsr())
+        rows, columns, values = map(np.ravel, map(np.asarray, entries))
         for text, wrong in ("NaN", np.isnan(values)), ("infinite", np.isinf(values)):
             positions = rows[wrong].astype(np.int64) * matrix.shape[-1] + columns[wrong]
             yield from _sentence(name, axes, np.unique(positions), text)

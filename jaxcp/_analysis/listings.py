@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.sparse import csr_array, vstack
 
-from jaxcp._analysis.blocks import Block, block
+from jaxcp._analysis.blocks import Block, block, column
 from jaxcp._analysis.lending import borrowed_axes
 from jaxcp._base.labels import Axes, Labels, axes_for, path_name, unknown_axes
 from jaxcp._base.solution import Solution
@@ -97,8 +98,8 @@ def _extended(problem: ExtendedLCP, solution: Solution, labels: Labels) -> Rows:
 @rows_of.register
 def _cone(problem: ConeLCP, solution: Solution, labels: Labels) -> Rows:
     z, (F, G), (inequality, equality) = solution.z, solution.f, solution.multipliers
-    M, A = np.asarray(problem.M), np.asarray(problem.A)
-    B = A[:0] if problem.B is None else np.asarray(problem.B)
+    M, A = _host(problem.M), _host(problem.A)
+    B = A[:0] if problem.B is None else _host(problem.B)
     conditions = [
         block("A", _row_axes(labels, "A", A), A @ F, lower=0, marginal=inequality),
         _equations("B", _row_axes(labels, "B", B), B @ F, equality),
@@ -106,7 +107,7 @@ def _cone(problem: ConeLCP, solution: Solution, labels: Labels) -> Rows:
     ]
     shared = _share_of([A @ M, B @ M, problem.N], conditions)
     unknowns = block("z", unknown_axes(labels, (), z.shape), z, violation=shared)
-    return Rows([unknowns], conditions, [conditions[0], len(A), *conditions[1:]])
+    return Rows([unknowns], conditions, [conditions[0], len(inequality), *conditions[1:]])
 
 
 @rows_of.register
@@ -161,10 +162,16 @@ def _equations(name: str, axes: Axes, level: np.ndarray, multipliers: Any = math
     return block(name, axes, level, 0, 0, multipliers, np.abs(level))
 
 
-def _constraints(problem: Any, columns: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    none = np.zeros((0, columns), problem.q.dtype), np.zeros(0, problem.q.dtype)
+def _host(matrix: Any) -> csr_array:
+    """A matrix that a problem holds, which may be too large to make dense."""
+    return csr_array(matrix.tocsr() if hasattr(matrix, "tocsr") else np.asarray(matrix))
+
+
+def _constraints(problem: Any, columns: int) -> list[tuple[csr_array, np.ndarray]]:
+    dtype = problem.q.dtype
+    none = csr_array((0, columns), dtype=dtype), np.zeros(0, dtype)
     return [
-        none if matrix is None else (np.asarray(matrix), np.asarray(vector))
+        none if matrix is None else (_host(matrix), np.asarray(vector))
         for matrix, vector in ((problem.A, problem.a), (problem.B, problem.b))
     ]
 
@@ -174,12 +181,13 @@ def _constrained_axes(labels: Labels, z: np.ndarray, paired: bool = False) -> Ax
     return axes_for(z.shape, unknown_axes(labels, (), z.shape, paired), *columns)
 
 
-def _row_axes(labels: Labels, arguments: str, rows: np.ndarray) -> Axes:
+def _row_axes(labels: Labels, arguments: str, rows: Any) -> Axes:
     return axes_for(rows.shape[:1], *(labels.get(name, ())[:1] for name in arguments))
 
 
 def _share_of(matrices: list[Any], conditions: list[Block]) -> np.ndarray:
     """For each unknown, the largest violation among the conditions in which it appears."""
-    appears = np.concatenate([np.asarray(matrix) != 0 for matrix in matrices])
-    violations = np.concatenate([each.violation for each in conditions])
-    return np.where(appears, violations[:, None], 0).max(axis=0, initial=0)
+    shares = np.zeros(matrices[0].shape[1], conditions[0].level.dtype)
+    rows, columns = vstack(list(map(_host, matrices))).nonzero()
+    np.maximum.at(shares, columns, column(conditions, "violation")[rows])
+    return shares
