@@ -121,7 +121,9 @@ def _is_off_by_noise_alone(
     """A row can be far off only if its unknowns are noise: no row with a constant needs them."""
     off, sizes = _is_off(rows), jnp.abs(slopes.moving)
     (involved,) = jax.vjp(slopes.magnitudes, sizes)[1](off.astype(sizes.dtype))
-    noise = (involved > 0) | (sizes <= 256 * epsilon(sizes.dtype) * greatest)
+    # The margin for rounding can put a row far off only if its unknowns are this small.
+    least = jnp.where(involved > 0, 32 / data_tolerance(sizes.dtype), jnp.full_like(sizes, 256))
+    noise = sizes <= least * epsilon(sizes.dtype) * greatest
     anchored = significant(rows.constants) > _VISIBLE * rows.terms
     anchored &= ~(off & (rows.violation <= hidden))
     share = slopes.magnitudes(jnp.where(noise, sizes, 0))
