@@ -110,3 +110,12 @@ def test_an_f_with_a_custom_vjp_is_solved_and_has_two_derivatives():
         return value, slope, curvature
 
     np.testing.assert_allclose(derivatives(z), derivatives(lambda a: jnp.arcsin(jnp.sin(a) / 2)))
+
+
+def test_a_changed_damping_rule_is_noticed():
+    mu = 1e6
+    method = jaxcp.LevenbergMarquardt(damping=lambda size: mu, restarts=0)
+    problem = jaxcp.LCP([[1.0]], [-1.0])
+    assert not jaxcp.solve(problem, method, max_steps=20).success
+    mu = 1e-6
+    assert jaxcp.solve(problem, method, max_steps=20).success

@@ -70,7 +70,10 @@ class FeasibleLevenbergMarquardt(LeastSquaresSolver):
         sharper = (promise < 0.7 * jnp.abs(before.promise)) & (progress.idle > 0)
         progress = select(sharper, after.progress, progress)
         arrived = promise <= eps**1.5 * after.value
-        done = ~after.moved | arrived | (progress.idle >= _PATIENCE)
+        spent = ~after.moved | (progress.idle >= _PATIENCE)
+        # While a step promises much, more damping may yet let it keep the promise.
+        hopeful = (promise > eps * after.value) & (progress.idle < 4 * _PATIENCE)
+        done = arrived | (spent & ~hopeful)
         return after._replace(progress=progress, halt=halt_if(done))
 
     def _is_worth_checking(self, state: Descent) -> Array:

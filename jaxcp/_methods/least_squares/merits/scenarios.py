@@ -96,14 +96,12 @@ class _Round(NamedTuple):
 def _damped_step(
     x: Array, gradient: Array, hessian: Array, damping: Array, walls: Walls | None
 ) -> Array:
-    """Minimise the damped model, again and again with the bounds and walls that the step crosses.
+    """Minimise the damped model, and again with the bounds and walls that spoil the step, if any.
 
     A search could not do that: beside a steep wall only a sliver of the step descends.
     """
     eps, curvature = epsilon(x.dtype), jnp.abs(diagonal(hessian))
     idle = (curvature == 0) | ((x == 0) & (gradient == 0))
-    # Damping alone would let an unknown approach its bound for ever.
-    brink = jnp.minimum(2 * damping + eps**0.5, 0.01) * x
 
     def solve(last: _Round) -> _Round:
         system, slope = hessian + diagonal_matrix(damping * curvature), gradient
@@ -118,17 +116,24 @@ def _damped_step(
         system += diagonal_matrix(jnp.where(still, 1, jnp.full_like(x, 10 * eps)))
         factor = lax.linalg.cholesky(system, symmetrize_input=False)
         step = landing - scale * cho_solve((factor, True), right)
-        met = last.met
+        inside, met = jnp.maximum(step, -x), last.met
+        change = (inside * (gradient + matvec(hessian, inside) / 2)).sum()
         if walls is not None:
             met |= (matvec(walls.normals, step) > walls.distance) & (walls.stiffness > 0)
+            depth = jnp.maximum(matvec(walls.normals, inside) - walls.distance, 0)
+            change += (walls.stiffness * depth * depth).sum() / 2
         # Walls come first, since a bound may have been crossed only for want of them.
-        held = last.held | ((x + step <= brink) & ~idle & (met == last.met).all())
-        descends = (gradient * step).sum() < 0
-        going = descends & ((held != last.held).any() | (met != last.met).any())
+        held = last.held | ((x + step <= 0) & ~idle & (met == last.met).all())
+        promise = -(gradient * step).sum()
+        descends, is_spoilt = promise > 0, change > -promise / 4
+        going = descends & is_spoilt & ((held != last.held).any() | (met != last.met).any())
         step = jnp.where(descends | (last.number == 0), step, last.step)
         return _Round(step, held, met, last.number + 1, going & (last.number < _ROUNDS))
 
     held, _ = step_to_bounds(x, gradient, curvature, 0, jnp.inf)
     met = jnp.zeros(0 if walls is None else len(walls.distance), bool)
     first = _Round(x, held, met, jnp.int32(0), jnp.array(True))
-    return lax.while_loop(lambda last: last.going, solve, first).step
+    step = lax.while_loop(lambda last: last.going, solve, first).step
+    # Damping alone would let an unknown approach its bound for ever.
+    arrives = x + step <= jnp.minimum(2 * damping + eps**0.5, 0.01) * x
+    return jnp.where(arrives, jnp.minimum(step, -x), step)
