@@ -103,6 +103,7 @@ def solve_with(
         plan = Plan(_stages(problem, form, solver, z0), max_steps, bool(history), bool(verbose))
         watched = time_limit is not None or (_may_take_long(form) and is_eager())
         attempt = run(plan, Task(form, guess, tolerance, clock if watched else None), smoothing)
+        attempt = problem._restate(form, attempt)
         report = problem._report(attempt, z0)
         return Solution(
             z=report.z,

@@ -12,7 +12,7 @@ from jaxcp._methods.pivoting.block import BlockPivoting
 from jaxcp._methods.pivoting.lemke import Lemke
 from jaxcp._methods.pivoting.principal import PrincipalPivoting
 
-_LARGEST_FOR_LEMKE_ALONE = 32
+_LARGEST_UNPOLISHED = 32
 _LARGEST_TO_PIVOT_FIRST = 64
 _LARGEST_TO_PIVOT_EARLY = 300
 
@@ -24,9 +24,8 @@ def affine_stages(form: AffineBox, warm: bool) -> tuple[Solver, ...]:
     monotone = InteriorPoint(), ActiveSet()
     if n > _LARGEST_TO_PIVOT_EARLY:
         return BlockPivoting(), *monotone, lemke
-    # Lemke's method solves what these do. They earn their compile time only where its rounding
-    # errors pile up, or where other bounds make its tableau degenerate.
-    behind = () if form.is_orthant and n <= _LARGEST_FOR_LEMKE_ALONE else monotone
+    # Polishing earns its compile time only where rounding errors pile up or unknowns are free.
+    behind = monotone[:1] if form.is_orthant and n <= _LARGEST_UNPOLISHED else monotone
     if warm or n > _LARGEST_TO_PIVOT_FIRST:
         return BlockPivoting(), PrincipalPivoting(), lemke, *behind
     return ByTarget(PrincipalPivoting(), BlockPivoting()), lemke, *behind

@@ -3,7 +3,7 @@
 from functools import partial
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.affine import AffineBox, Balanced
@@ -34,16 +34,15 @@ def _screen(form: AffineBox, z: Array, tol: Array | None) -> Check:
     rows, free = _rows(form, z, f), form.is_free(z)
     reach = magnitude_matvec(form.M, free.astype(z.dtype)) * largest(jnp.where(free, z, 0))
     residual = largest(form.natural_residual(z, f))
-    check = screen_rows(rows, f, residual, rounding_allowance(form.q, reach))
 
-    def is_vouched_for() -> Array:
+    def is_pinned() -> Array:
         """A row that is accurate beside its constant shows that its unknowns are on no ray."""
         witnesses = (holds_its_own(rows) & (rows.terms > 0)).astype(z.dtype)
         return (~free | (magnitude_matvec(form.M.T, witnesses) > 0)).all()
 
-    certain = lax.cond(check.settled & ~check.certain, is_vouched_for, lambda: check.certain)
+    check = screen_rows(rows, f, residual, rounding_allowance(form.q, reach), is_pinned)
     ample = (residual <= relative_tolerance(z.dtype) * rows.level) | (rows.level == 0)
-    return check._replace(settled=check.settled & ample, certain=certain)
+    return check._replace(settled=check.settled & ample)
 
 
 @judge.register

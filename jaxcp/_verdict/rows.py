@@ -59,13 +59,20 @@ class Slopes(NamedTuple):
     """The rows of `matrix` that have no room to spare."""
 
 
-def screen_rows(rows: Rows, f: Any, residual: Array, margin: Array) -> Check:
-    """`margin` is a rough allowance for rounding. Only a point that needs none can be certain."""
+def screen_rows(
+    rows: Rows, f: Any, residual: Array, margin: Array, is_pinned: Callable[[], Array] | None = None
+) -> Check:
+    """`margin` is a rough allowance for rounding; only a point that needs none can be certain.
+    `is_pinned` may show that the point is on no ray, although some constant is drowned."""
     exact = _is_within(rows, 0).all()
-    constants = jnp.maximum(rows.constants, _least_nonzero(rows.constants))
-    certain = exact & (holds_its_own(rows._replace(constants=constants)) | (constants == 0)).all()
+    least = _least_nonzero(rows.constants)
+    own = rows._replace(constants=jnp.maximum(rows.constants, least))
+    certain = exact & holds_its_own(own).all()
+    if is_pinned is not None:
+        certain = lax.cond(exact & ~certain, is_pinned, lambda: certain)
+    sharp = (rows.violation <= data_tolerance(residual.dtype) * own.constants).all()
     check = Check.of(f, residual, exact | _is_within(rows, margin).all())
-    return check._replace(settled=exact, certain=certain)
+    return check._replace(settled=exact & sharp, certain=certain)
 
 
 def judge_rows(rows: Rows, slopes: Slopes, greatest: Array, hidden: Array | float = 0.0) -> Array:
@@ -83,9 +90,9 @@ def judge_rows(rows: Rows, slopes: Slopes, greatest: Array, hidden: Array | floa
 
 
 def greatest_unknown(matrix: Array, moving: Array) -> Array:
-    """The largest unknown in equilibrated units, stated in the units of each."""
+    """For each unknown, the largest of all: in equilibrated units, or in the user's if more."""
     _, columns = equilibrate(matrix)
-    return columns * largest(moving / columns)
+    return jnp.maximum(columns * largest(moving / columns), largest(moving))
 
 
 def holds_its_own(rows: Rows) -> Array:
@@ -111,8 +118,8 @@ def _uncertainty(rows: Rows) -> Array:
 
 
 def _least_nonzero(constants: Array) -> Array:
-    least = jnp.min(jnp.where(constants > 0, constants, jnp.inf), initial=jnp.inf)
-    return jnp.where(least < jnp.inf, least, 0)
+    """What a row without a constant can count on; infinite if there is none to drown."""
+    return jnp.min(jnp.where(constants > 0, constants, jnp.inf), initial=jnp.inf)
 
 
 def _is_off_by_noise_alone(
@@ -122,10 +129,12 @@ def _is_off_by_noise_alone(
     off, sizes = _is_off(rows), jnp.abs(slopes.moving)
     (involved,) = jax.vjp(slopes.magnitudes, sizes)[1](off.astype(sizes.dtype))
     # The margin for rounding can put a row far off only if its unknowns are this small.
-    least = jnp.where(involved > 0, 32 / data_tolerance(sizes.dtype), jnp.full_like(sizes, 256))
-    noise = sizes <= least * epsilon(sizes.dtype) * greatest
+    relative, eps = jnp.where(greatest > 0, sizes / greatest, 0), epsilon(sizes.dtype)
+    noise = (involved > 0) & (relative <= 32 * eps / data_tolerance(sizes.dtype))
+    # Prices collapse together, so what is about as small goes with them.
+    noise |= relative <= jnp.minimum(1e3 * largest(jnp.where(noise, relative, 0)), 256 * eps)
     anchored = significant(rows.constants) > _VISIBLE * rows.terms
-    anchored &= ~(off & (rows.violation <= hidden))
+    anchored &= ~(off & (rows.violation <= jnp.maximum(hidden, _VISIBLE * rows.terms)))
     share = slopes.magnitudes(jnp.where(noise, sizes, 0))
     needed = (anchored & (off | (share > _VISIBLE * rows.terms))) | (share > rows.room)
     return ~off.any() | ~needed.any()
