@@ -62,14 +62,17 @@ def _lower(kind: str, context: Any, *operands: Any, program: ClosedJaxpr, source
     length = stack.shape[0] if stack.shape else 0
     is_divided = is_hidden and isinstance(length, int) and length > 0 and length % devices == 0
 
+    def kernel(stack: Any) -> Any:
+        with target(kind):
+            return source.kernel(stack)
+
     def run(*leaves: Array) -> list[Array]:
-        kernel, stack = source.kernel, source.structure.unflatten(leaves)
+        stack = source.structure.unflatten(leaves)
         if is_divided:
             mesh = AbstractMesh((devices,), (_AXIS,), (AxisType.Auto,))
             names = _AXIS, *[None] * (len(stack.shape) - 1)
-            kernel = partial(on_each_device, kernel, mesh, names)
-        with target(kind):
-            return jax.tree.leaves(kernel(stack))
+            return jax.tree.leaves(on_each_device(kernel, mesh, names, stack))
+        return jax.tree.leaves(kernel(stack))
 
     is_as_traced = kind == source.traced_for and not is_divided
     return mlir.lower_fun(jaxpr_as_fun(program) if is_as_traced else run)(context, *operands)

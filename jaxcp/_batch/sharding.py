@@ -5,16 +5,18 @@ from typing import Any
 
 import jax
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcp._base.function import Function
 from jaxcp._base.pytree import is_concrete
+from jaxcp._base.target import target
 
 
 def shard_by_shard(kernel: Callable[[Any], Any], stack: Any) -> Any:
     """`kernel(stack)`, with no exchange between devices inside it, which native kernels forbid."""
     shardings = [each for each in map(_sharding, jax.tree.leaves(stack)) if each is not None]
-    if not shardings:
+    if not shardings or target.value is not None:  # within a stage, all is on one device
         return kernel(stack)
     divided = [each for each in shardings if any(each.spec)]
     mesh = (divided or shardings)[0].mesh
@@ -27,9 +29,7 @@ def shard_by_shard(kernel: Callable[[Any], Any], stack: Any) -> Any:
     is_hidden = not (divided or mesh.explicit_axes or is_concrete(stack))
     if is_hidden and names and mesh.size > 1 and stack.count and stack.shape[0] % mesh.size == 0:
         names[0] = mesh.axis_names
-    # A user's function was traced for the whole mesh, and cannot be replayed on a part of it.
-    parts = jax.tree.leaves(stack, is_leaf=lambda part: isinstance(part, Function))
-    if any(names) and not any(isinstance(part, Function) for part in parts):
+    if any(names):
         return _compiled_on_each_device(kernel, mesh, tuple(names), stack)
     if not mesh.explicit_axes:
         return jax.tree.map(_replicate, kernel(jax.tree.map(_replicate, stack)))
@@ -51,19 +51,43 @@ def on_each_device(kernel: Callable[[Any], Any], mesh: Any, names: Any, stack: A
         lengths = leaf.shape[: len(names)]
         return PartitionSpec(*(x if n > 1 else None for x, n in zip(names, lengths, strict=True)))
 
-    def local(stack: Any) -> Any:
-        shape = tuple(
-            length if name is None else length // lax.axis_size(name)
-            for length, name in zip(stack.shape, names, strict=True)
-        )
-        return kernel(stack._replace(shape=shape))
+    def share(leaf: Array) -> jax.ShapeDtypeStruct:
+        shape = NamedSharding(mesh, spec(leaf)).shard_shape(leaf.shape)
+        whole = jax.typeof(leaf).sharding.update(spec=PartitionSpec())
+        return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=None if whole.mesh.empty else whole)
 
-    specs = (jax.tree.map(spec, stack),)
-    return jax.shard_map(
-        local, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(*names), check_vma=False
+    # A user's function was traced outside `shard_map`, and cannot be replayed inside. So the
+    # kernel is traced here too, on one device's share, and goes in as a closed program.
+    shape = NamedSharding(mesh, PartitionSpec(*names)).shard_shape(stack.shape)
+    local = jax.tree.map(share, stack)._replace(shape=shape)
+    program, results = jax.make_jaxpr(kernel, return_shape=True)(local)
+    flat = jax.shard_map(
+        lambda stack: _closed.bind(*jax.tree.leaves(stack), program=program),
+        mesh=mesh,
+        in_specs=(jax.tree.map(spec, stack),),
+        out_specs=PartitionSpec(*names),
+        check_vma=False,
     )(_reshard(stack, mesh, spec) if mesh.explicit_axes else stack)
+    return jax.tree.unflatten(jax.tree.structure(results), flat)
 
 
+def _closed_types(*operands: Any, program: ClosedJaxpr) -> Any:
+    here = NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec())
+    return [aval.update(sharding=here) for aval in program.out_avals], program.effects
+
+
+def _lower_closed(context: Any, *operands: Any, program: ClosedJaxpr) -> Any:
+    outside = context.replace(
+        avals_in=program.in_avals, avals_out=program.out_avals, jaxpr_eqn_ctx=None
+    )
+    with jax.sharding.use_abstract_mesh(program.in_avals[0].sharding.mesh):
+        return mlir.lower_fun(jaxpr_as_fun(program))(outside, *operands)
+
+
+_closed = Primitive("jaxcp_closed")
+_closed.multiple_results = True
+_closed.def_effectful_abstract_eval(_closed_types)
+mlir.register_lowering(_closed, _lower_closed)
 _compiled_on_each_device = jax.jit(on_each_device, static_argnums=(0, 1, 2))
 
 

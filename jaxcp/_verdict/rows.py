@@ -133,11 +133,12 @@ def _is_off_by_noise_alone(
     noise = (involved > 0) & (relative <= 32 * eps / data_tolerance(sizes.dtype))
     # Prices collapse together, so what is about as small goes with them.
     noise |= relative <= jnp.minimum(1e3 * largest(jnp.where(noise, relative, 0)), 256 * eps)
-    anchored = significant(rows.constants) > _VISIBLE * rows.terms
-    anchored &= ~(off & (rows.violation <= jnp.maximum(hidden, _VISIBLE * rows.terms)))
+    constants = significant(rows.constants)
+    is_gross = rows.violation > jnp.maximum(hidden, _VISIBLE * rows.terms)
+    anchored = (constants > _VISIBLE * rows.terms) & ~off
     share = slopes.magnitudes(jnp.where(noise, sizes, 0))
-    needed = (anchored & (off | (share > _VISIBLE * rows.terms))) | (share > rows.room)
-    return ~off.any() | ~needed.any()
+    needed = (anchored & (share > _VISIBLE * rows.terms)) | (share > rows.room)
+    return ~off.any() | ~(needed | (is_gross & (constants > 0))).any()
 
 
 def _is_on_a_ray(rows: Rows, slopes: Slopes) -> Array:
