@@ -75,22 +75,22 @@ class _Reader:
         if name == "cond":
             outcomes = [self.run(branch, inputs[1:]) for branch in parameters["branches"]]
             return [union(each) for each in zip(*outcomes, strict=True)]
-        if name == "scan" and "num_consts" in parameters:
+        if name == "scan":
             return self._scan(equation, inputs)
         return propagate(equation, inputs)
 
     def _scan(self, equation: Equation, inputs: list[Value]) -> list[Value]:
         parameters = equation.params
-        first, count, length = (
-            parameters["num_consts"],
-            parameters["num_carry"],
-            parameters["length"],
+        body, length = parameters["jaxpr"], parameters["length"]
+
+        def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+            return sum(x.aval.ndim == y.ndim for x, y in zip(outer, inner, strict=True))
+
+        count, end = (
+            unstacked(equation.outvars, body.out_avals),
+            unstacked(equation.invars, body.in_avals),
         )
-        constants, carry, stacks = (
-            inputs[:first],
-            inputs[first : first + count],
-            inputs[first + count :],
-        )
+        constants, carry, stacks = inputs[: end - count], inputs[end - count : end], inputs[end:]
         steps: list[list[Value]] = [[]] * length
 
         def part(stack: Value, k: int) -> Value:
@@ -106,9 +106,7 @@ class _Reader:
             return sp.vstack([each if sp.issparse(each) else nothing for each in parts], "csr")
 
         for k in reversed(range(length)) if parameters["reverse"] else range(length):
-            results = self.run(
-                parameters["jaxpr"], [*constants, *carry, *(part(x, k) for x in stacks)]
-            )
+            results = self.run(body, [*constants, *carry, *(part(x, k) for x in stacks)])
             carry, steps[k] = results[:count], results[count:]
         outputs = range(len(equation.outvars) - count)
         return [*carry, *(stacked([step[i] for step in steps]) for i in outputs)]

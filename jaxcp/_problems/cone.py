@@ -9,6 +9,7 @@ from jaxcp._forms.cone import Cone
 from jaxcp._forms.pairs import Affine
 from jaxcp._methods.base import Attempt
 from jaxcp._problems.base import Report
+from jaxcp._problems.embedding import ConeEmbedding
 from jaxcp._problems.rectangular import (
     Functions,
     Multipliers,
@@ -40,6 +41,8 @@ class ConeLCP(RectangularProblem):
     q: Array
     A: Array
     B: Array | None
+
+    _embedding = ConeEmbedding
 
     def __init__(self, M: Any, p: Any, N: Any, q: Any, A: Any, B: Any = None) -> None:
         arrays = read({"M": M, "p": p, "N": N, "q": q, "A": A}, B=B)

@@ -13,6 +13,7 @@ from jaxcp._forms.program import Program
 from jaxcp._forms.variational import Variational
 from jaxcp._methods.base import Attempt
 from jaxcp._problems.base import Report
+from jaxcp._problems.embedding import ExtendedEmbedding, VariationalEmbedding
 from jaxcp._problems.rectangular import (
     Functions,
     Multipliers,
@@ -49,6 +50,8 @@ class ExtendedLCP(RectangularProblem):
     a: Array | None
     B: Array | None
     b: Array | None
+
+    _embedding = ExtendedEmbedding
 
     def __init__(
         self,
@@ -94,6 +97,8 @@ class AffineVI(RectangularProblem):
     a: Array | None
     B: Array | None
     b: Array | None
+
+    _embedding = VariationalEmbedding
 
     def __init__(self, M: Any, q: Any, A: Any, a: Any, B: Any = None, b: Any = None) -> None:
         arrays = read({"M": M, "q": q}, A=A, a=a, B=B, b=b)

@@ -9,6 +9,7 @@ from jaxcp._base.inputs import as_array, cast
 from jaxcp._forms.horizontal import Horizontal
 from jaxcp._methods.base import Attempt
 from jaxcp._problems.base import Report
+from jaxcp._problems.embedding import HorizontalEmbedding
 from jaxcp._problems.rectangular import RectangularProblem, matrix, read, vector
 
 
@@ -35,6 +36,8 @@ class HorizontalLCP(RectangularProblem):
     N: Array
     q: Array
     Q: Array | None
+
+    _embedding = HorizontalEmbedding
 
     def __init__(self, M: Any, N: Any, q: Any, Q: Any = None) -> None:
         arrays = read({"M": M, "N": N, "q": q}, Q=Q)

@@ -137,8 +137,6 @@ def entries_of(name: str, matrix: Any) -> Triplets:
         if entries.dtype.kind in "biu":  # repeats add up in that dtype, where True + True is True
             entries = entries.tocsr().tocoo()
         return Triplets(entries.row, entries.col, entries.data)
-    if matrix.dtype == bool and type(matrix).__name__ == "BCOO":
-        matrix = matrix.sum_duplicates(nse=matrix.nse)
     *positions, values = _jax_entries(matrix)
 
     def wrapped(indices: AnyArray, length: int) -> AnyArray:

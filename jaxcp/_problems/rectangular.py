@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -13,15 +13,19 @@ from jaxcp._base.inputs import (
     as_array,
     as_vector,
     cast,
-    floating_arrays,
     on_device,
     shape_error,
 )
 from jaxcp._base.status import Status
 from jaxcp._forms.base import Form
+from jaxcp._forms.large import OperatorBox
+from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.stated import Stated
-from jaxcp._methods.base import Solver
+from jaxcp._methods.base import Attempt, Solver
 from jaxcp._problems.base import Problem
+from jaxcp._problems.embedding import Embedding
+from jaxcp._problems.matrices import wants_operator
+from jaxcp._problems.scattered import Scattered, densified, has_scattered, read_keeping_sparse
 
 
 class Functions(NamedTuple):
@@ -44,13 +48,24 @@ class RectangularProblem(Problem):
     M: Array
     _form: Callable[[], Stated]
 
+    _embedding: ClassVar[type[Embedding]]
+
     def _guess(self, z0: Any) -> Array:
         return vector("z0", cast(as_array("z0", z0), self.M.dtype), self.M.shape[1])
 
     def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
         if self.M.ndim != 2:
             raise shape_error("M", self.M.shape, "one matrix (use jax.vmap for a batch)")
-        return _form_of(self, solver is None), None if z0 is None else self._guess(z0)
+        guess = None if z0 is None else self._guess(z0)
+        if has_scattered(self) and (solver is None or wants_operator(solver, Pairs, OperatorBox)):
+            embedded = self._embedding(self).reduce(guess)
+            if embedded is not None:
+                return embedded
+        return _form_of(densified(self), solver is None), guess
+
+    def _restate(self, form: Form, attempt: Attempt) -> Attempt:
+        is_embedded = has_scattered(self) and isinstance(form, OperatorBox)
+        return self._embedding(self).restate(attempt) if is_embedded else attempt
 
     def _advice(self) -> dict[int, str]:
         return {
@@ -73,7 +88,7 @@ def read(required: dict[str, Any], **optional: Any) -> dict[str, AnyArray]:
     for name, value in required.items():
         if value is None:
             raise TypeError(f"{name} must be an array of real numbers, but got None")
-    return floating_arrays(**required | optional)
+    return read_keeping_sparse(**required | optional)
 
 
 def matrix(
@@ -94,7 +109,7 @@ def matrix(
     if array.ndim != 2 or any(w not in (None, s) for w, s in zip(wanted, array.shape, strict=True)):
         sizes = ", ".join("any" if length is None else str(length) for length in wanted)
         raise shape_error(name, shape, f"a matrix of shape ({sizes})")
-    return on_device(array)
+    return array if isinstance(array, Scattered) else on_device(array)  # type: ignore[return-value]
 
 
 def vector(name: str, array: AnyArray, size: int) -> Array:

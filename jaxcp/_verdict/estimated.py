@@ -32,6 +32,8 @@ class Sizes(NamedTuple):
     data: Array
     unknowns: Array
     ceiling: Array | float = jnp.inf
+    backward_error: Array | float = 0.0
+    """The worst row's, for a form where running away shifts an error to rows with small terms."""
 
     @classmethod
     def of(cls, terms: Array, constant: Array, reach: Array, data: Array, point: Array) -> "Sizes":
@@ -108,7 +110,8 @@ def screen_estimated(
     accurate = estimate.error <= allowed * sizes.unknowns
     # Failing an estimate, the residual must be small beside what a typical row carries.
     load = jnp.minimum(sizes.data, load_at(form, point, check.f).mean())
-    balanced = largest(violation + epsilon(point.dtype) * sizes.terms) <= allowed * load
+    doubt = (epsilon(point.dtype) + sizes.backward_error) * sizes.terms
+    balanced = largest(violation + doubt) <= allowed * load
     solved = sizes.admit(violation) & jnp.where(estimate.is_resolved, accurate, balanced)
     check = Check.of(check.f, check.residual, solved)
     return check._replace(settled=solved & sizes.is_rounding(violation))

@@ -22,8 +22,10 @@ def proves_infeasible(form: AffineBox | OperatorBox, y: Array) -> Array:
     M = Dense(form.M) if isinstance(form, AffineBox) else form.M
     assert isinstance(M, Stored)
     slope, terms = M.transposed_product(y), M.absolute().transposed_product(jnp.abs(y))
+    # Among thousands of redundant rows, each also gets a part of the others' rounding.
+    rounding = (4 * eps + (0 if M.is_dense else 256 * epsilon(jnp.float64))) * terms
     corner = jnp.where(slope > 0, upper, lower)
-    capped = jnp.isfinite(corner) | (jnp.abs(slope) <= 4 * eps * terms)
+    capped = jnp.isfinite(corner) | (jnp.abs(slope) <= rounding)
     corner = jnp.where(jnp.isfinite(corner), corner, form.starting_point(None))
     doubt = eps**0.6 * (jnp.abs(form.q * y) + terms * jnp.abs(corner))
     # What rests on a rounded zero is no proof, since `check` forgives it.

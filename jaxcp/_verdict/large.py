@@ -21,7 +21,7 @@ from jaxcp._verdict.estimated import (
 )
 from jaxcp._verdict.fading import has_faded
 from jaxcp._verdict.rays import is_lost_on_a_ray
-from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack, residue, significant
+from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack, residue
 
 _VISIBLE = 0.01  # a share of a row's terms that rounding cannot explain
 
@@ -77,12 +77,15 @@ def _nonlinear_sizes(form: LargeNonlinearBox, point: Array, f: Array) -> Sizes:
     unit = jnp.maximum(sizes.unknowns, eps**0.5 * jnp.minimum(1, largest(start)))
     noise = 8 * eps * (held + reach * jnp.where(reach > 0, unit / sizes.unknowns, 0))
     lost = is_lost_on_a_ray(form, point, f, constant, moving, MOST_ROUNDING)
-    off = form.violation(point, f) > data_tolerance(f.dtype) * (sizes.terms + held)
+    errors = jnp.nan_to_num(form.violation(point, f) / (sizes.terms + held))
+    off = errors > data_tolerance(f.dtype)
     collapsed = _needs_what_is_off(jacobian, jnp.where(free, point, 0), off, constant, sizes.terms)
     diverged = lost | collapsed | has_faded(form, start, point, f, moving)
     terms = jnp.where(diverged, jnp.inf, sizes.terms)
     most = ceiling(values, largest(moving + held))
-    return Sizes(terms, sizes.allowance + noise, data, unit, most)
+    return Sizes(
+        terms, sizes.allowance + noise, data, unit, most, largest(jnp.where(off, 0, errors))
+    )
 
 
 def _needs_what_is_off(
@@ -94,7 +97,8 @@ def _needs_what_is_off(
     """
     is_involved = jacobian.transposed_product(jnp.where(off, probe(jacobian, 0), 0)) != 0
     share = jacobian.magnitude(jnp.where(is_involved, jnp.abs(moving), 0))
-    is_anchored = ~off & (significant(constant) > _VISIBLE * terms)
+    least = jnp.maximum(_VISIBLE * terms, data_tolerance(terms.dtype) * largest(constant))
+    is_anchored = ~off & (jnp.abs(constant) > least)
     return (is_anchored & (share > _VISIBLE * terms)).any()
 
 

@@ -51,6 +51,26 @@ def test_every_format_gives_the_same_matrix(rng):
         assert_acts_like(jax.jit(lambda M: action(stored(M), x))(given), M, x)
 
 
+def test_indices_mean_what_their_library_means_by_them():
+    line = np.arange(N)
+    indices = np.stack([np.tile(line, 2), np.r_[line - N, line - 1]], axis=1)
+    indices = np.r_[indices, [[-N - 1, 0], [0, N], [5, -1], [5, N - 1]]][::-1]
+    ring = sparse.BCOO((np.r_[np.repeat([2.0, -1.0], N), np.ones(4)][::-1], indices), shape=(N, N))
+    for M in stored(ring), jax.jit(stored)(ring):
+        np.testing.assert_array_equal(M.todense(), ring.todense())
+    twice = sp.coo_array((np.ones(2 * N, bool), [np.tile(line, 2)] * 2))
+    np.testing.assert_array_equal(stored(twice).diagonal(), twice.toarray().diagonal())
+
+
+def test_a_matrix_without_entries():
+    nothing = sparse.empty((N, N), float)
+    for M in sp.csr_array((N, N)), nothing:
+        solution = jaxcp.solve(jaxcp.LCP(M, np.ones(N)))
+        assert solution.success
+        assert not solution.z.any()
+    assert not jax.jit(lambda M: stored(M) @ np.ones(N))(nothing).any()
+
+
 def test_dense_rows_do_not_blow_up_the_storage(rng):
     n = 50_000
     M = tridiagonal(n, -1, 4, -1).tolil()

@@ -72,11 +72,3 @@ def _correct(
     linear = box.linear
     change, left = gmres(lambda x: free * (linear.matrix @ x), linear.inverse, right, target, steps)
     return free * change, left
-
-
-def polish(box: HostBox, z: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Refine beyond where `land` stops, for rows whose terms are tiny beside the others'."""
-    box.linear.factor(HELD * ~free)
-    for _ in range(_REFINEMENTS):
-        z = z - free * box.linear.inverse(free * box.evaluate(z))
-    return box.project(z)

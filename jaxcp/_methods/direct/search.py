@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcp._base.clock import out_of_time
-from jaxcp._linalg.direct import Refused, Triplets, factoriser
+from jaxcp._linalg.direct import HELD, Refused, Triplets, factoriser
 from jaxcp._methods.direct.interior import follow_paths
-from jaxcp._methods.direct.landing import estimate_error, land, polish
+from jaxcp._methods.direct.landing import estimate_error, land
 from jaxcp._methods.direct.problem import ROUNDING, Candidate, HostBox
 
+_VISIBLE = 1e-7  # a share of the data that rounding does not explain
+_POLISHES = 3
 _PROMISING = 1e3  # times the goal: a backward error that may pass, and so outranks any residual
 
 
@@ -71,7 +73,9 @@ def search(request: Request, *, goal: float, if_best: bool, certifies: bool) -> 
                 z, has_landed = box.scale * best.z, best.error <= _PROMISING * goal
                 if has_landed:
                     estimate = _estimate(box, best)
-                elif certifies:
+                # Far out on a ray, any violation is small beside the terms but has no correction.
+                is_visible = box.residual(best.z) > _VISIBLE * np.abs(request.q).max()
+                if certifies and (not has_landed or (is_visible and not estimate[1])):
                     certificate = _least_violation(box, budget)
         except Refused:
             pass
@@ -113,32 +117,32 @@ def _best_point(
 def _estimate(box: HostBox, best: Candidate) -> tuple[float, bool]:
     error, is_resolved = estimate_error(box, best)
     # A large correction of a residual that is all rounding is noise, and says nothing.
-    is_noise = best.error <= ROUNDING and error > 1e-7 * np.abs(box.scale * best.z).max()
+    is_noise = best.error <= ROUNDING and error > _VISIBLE * np.abs(box.scale * best.z).max()
     return error, is_resolved and not is_noise
 
 
 def _least_violation(box: HostBox, budget: _Budget) -> np.ndarray:
-    """The y of least norm that gives `Mz + q + y` the signs of a solution for some z in the box.
+    """The multipliers y of the linear program that finds the least total violation of f's signs.
 
-    Unless it is zero it is a Farkas certificate. With that z, it solves a monotone problem
-    whatever M is: `-M'y` is complementary to z, and `Mz + q + y` to y.
+    Unless that is zero, they are a Farkas certificate. The program's conditions are monotone
+    whatever M is: `-M'y` is complementary to z, and `Mz + q` to y within -1 and 1.
     """
     M, size = box.linear.matrix.tocoo(), len(box.q)
     M.eliminate_zeros()
-    line = np.arange(size, 2 * size)
-    entries = Triplets(
-        np.r_[M.col, M.row + size, line],
-        np.r_[M.row + size, M.col, line],
-        np.r_[-M.data, M.data, np.ones(size)],
-    )
-    lower = np.r_[box.lower, np.where(np.isinf(box.lower), -np.inf, 0)]
-    upper = np.r_[box.upper, np.where(np.isinf(box.upper), np.inf, 0)]
-    with factoriser(2 * size, entries) as linear:
-        joint = HostBox(linear, np.r_[np.zeros(size), box.q], lower, upper)
-        start = joint.project(np.zeros(2 * size))
-        point = _best_point(joint, start, False, 32 * ROUNDING, budget).z
-        # The slopes of y must vanish beside their own terms, so noise in it has to go.
-        y = np.abs(point[size:])
-        is_noise = np.r_[np.zeros(size, bool), y <= 1e-9 * y.max()]
-        point = polish(joint, np.where(is_noise, 0, point), joint.is_free(point) & ~is_noise)
-        return box.scale * (joint.scale * point)[size:]
+    rows, columns = np.r_[M.col, M.row + size], np.r_[M.row + size, M.col]
+    lower = np.r_[box.lower, -1.0 * np.isinf(box.lower)]
+    upper = np.r_[box.upper, 1.0 * np.isinf(box.upper)]
+    is_y = np.arange(2 * size) >= size
+    with factoriser(2 * size, Triplets(rows, columns, np.r_[-M.data, M.data])) as linear:
+        # The bound on y is arbitrary, and best of the size of z.
+        level = np.where(is_y, np.abs(box.q).max() or 1.0, 1)
+        joint = HostBox(linear, np.r_[np.zeros(size), box.q], level * lower, level * upper)
+        point = _best_point(joint, joint.project(0 * joint.q), False, 32 * ROUNDING, budget).z
+        # The slopes must vanish beside their own terms, so y is rid of noise and refined for them.
+        point[is_y & (np.abs(point) <= 1e-9 * np.abs(point[is_y]).max())] = 0
+        moving = np.where(is_y, point != 0, joint.is_free(point))
+        linear.factor(np.where(moving, 1.0 * is_y, HELD))
+        for _ in range(_POLISHES):
+            slopes = (moving & ~is_y) * joint.evaluate(point)
+            point -= (moving & is_y) * linear.inverse(slopes)
+        return box.scale * (joint.scale * point)[is_y]

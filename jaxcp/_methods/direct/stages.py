@@ -66,7 +66,7 @@ class DirectInteriorPoint(Solver):
         found = solve_on_host(
             form, form.entries_at(start), form.q, guess, own, if_best=self.if_best
         )
-        point = form.project(found.z)
+        point = form.starting_point(found.z)
         check = screen_estimated(form, point, limits.tol, Estimate(found.error, found.is_resolved))
         steps, history = taken + found.steps, limits.history
         if history is not None:

@@ -1,0 +1,97 @@
+"""Large MCPs whose sparse Jacobian is found, coloured and factored."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from oracles import central_difference, natural_residual
+
+import jaxcp
+from jaxcp._linalg import pattern
+from jaxcp._problems import jacobians
+
+SIDE = 4
+PLACES = np.indices((SIDE, SIDE)).reshape(2, -1).T
+TAILS, HEADS = np.nonzero(np.abs(PLACES[:, None] - PLACES).sum(-1) == 1)
+NODES, ROADS = SIDE**2, len(TAILS)
+TRIPS = np.random.default_rng(0).integers(0, 5, (NODES, NODES)) * (1 - np.eye(NODES))
+START = {"flow": np.zeros((NODES, ROADS)), "time": np.zeros((NODES, NODES))}
+UPPER = {"flow": np.inf, "time": np.where(np.eye(NODES), 0, np.inf)}
+
+
+def wardrop(z, capacity):
+    """Flows by destination are not unique, and the entries of congestion vanish at the start."""
+    flow, time = z["flow"], z["time"]
+    cost = 1 + (flow.sum(axis=0) / capacity) ** 4
+    leaving = jnp.zeros_like(time).at[:, TAILS].add(flow).at[:, HEADS].add(-flow)
+    return {"flow": cost[None] + time[:, HEADS] - time[:, TAILS], "time": leaving - TRIPS}
+
+
+def travel_time(capacity):
+    solution = jaxcp.solve(jaxcp.MCP(wardrop, upper=UPPER, args=(capacity,)), z0=START)
+    return (solution.z["time"] * TRIPS).sum(), solution
+
+
+@pytest.mark.parametrize("is_costly", [False, True])
+def test_traffic_equilibrium(is_costly, monkeypatch):
+    monkeypatch.setattr(pattern.Pattern, "is_costly", is_costly)
+    jacobians._detected.cache_clear()
+    _, solution = travel_time(np.full(ROADS, 20.0))
+    jacobians._detected.cache_clear()
+    assert solution.success
+    flow, time = solution.z["flow"], np.asarray(solution.z["time"])
+    cost = 1 + (np.asarray(flow).sum(axis=0) / 20) ** 4
+    shortest = sp.csgraph.dijkstra(sp.csr_array((cost, (HEADS, TAILS))))
+    np.testing.assert_allclose(time[TRIPS > 0], shortest[TRIPS > 0], rtol=1e-9)
+
+
+def test_gradient_where_the_flows_are_not_unique(rng):
+    capacity, direction = rng.uniform(15, 30, ROADS), rng.standard_normal(ROADS)
+    gradient, _ = jax.grad(travel_time, has_aux=True)(capacity)
+    expected = central_difference(lambda c: travel_time(c)[0], capacity, direction, 1e-5)
+    np.testing.assert_allclose(gradient @ direction, expected, rtol=1e-5)
+
+
+def economies(z, labour, capital):
+    """The wage of each is its numeraire, so spare labour leaves it without an equilibrium."""
+    y, p, w, r, income = z
+    rows = w + r - 2 * p, 2 * y - income / p, labour - y, capital - y
+    return jnp.stack([*rows, income - labour * w - capital * r])
+
+
+def test_prices_that_run_away_or_collapse_are_no_solution(rng):
+    count = 320
+    start = np.outer([1, 1, 1, 1, 2], np.ones(count))
+    is_wage = np.outer(np.arange(5) == 2, np.ones(count))
+
+    def solve(labour, lower, upper):
+        problem = jaxcp.MCP(economies, lower, upper, (np.full(count, labour), np.ones(count)))
+        return jaxcp.solve(problem, z0=start, max_steps=10)
+
+    fixed = is_wage, np.where(is_wage, 1, np.inf)
+    assert solve(1.0, *fixed).success
+    assert not solve(1.1, *fixed).success
+    floating = solve(1.1, 0 * is_wage, is_wage + np.inf)
+    assert floating.success
+    _, p, w, r, _ = np.asarray(floating.z)
+    np.testing.assert_allclose([w / p, r / p], np.outer([0, 2], np.ones(count)), atol=1e-8)
+
+
+def test_a_pattern_from_the_user_serves_where_none_can_be_read(rng):
+    n = 100
+    partners = rng.permutation(n)
+
+    def f(z, partners):
+        return z**3 + z - 0.5 * z[partners] - np.linspace(-1, 3, n)
+
+    marks = sp.eye_array(n, format="csr")
+    problem = jaxcp.MCP(f, args=(partners,), sparsity=marks + marks[partners])
+    solution = jaxcp.solve(problem, z0=np.zeros(n))
+    assert solution.success
+    assert natural_residual(solution.z, f(np.asarray(solution.z), partners)) < 1e-12
+    assert pickle.loads(pickle.dumps(problem._sparsity)) == problem._sparsity
+    with pytest.raises(ValueError, match=r"sparsity has shape \(99, 99\)"):
+        jaxcp.solve(jaxcp.MCP(f, args=(partners,), sparsity=np.eye(99)), z0=np.zeros(n))
