@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxcp._base.labels import is_pandas, labels_in, require_one_order
+from jaxcp._base.labels import is_pandas
 from jaxcp._base.pytree import is_concrete
 
 AnyArray = Any
@@ -156,12 +156,9 @@ def shape_error(name: str, shape: tuple[int, ...], expected: str) -> ValueError:
     return ValueError(f"{name} has shape {shape}, but {expected} was expected")
 
 
-def require_same_order(**named: Any) -> None:
-    """Refuse pandas objects whose labels agree but for order, since entries pair by position."""
-    require_one_order(labels_in(**named))
-
-
 def require_memory(name: str, shape: tuple[int, ...], dtype: Any) -> None:
+    if any(map(jax.export.is_symbolic_dim, shape)):
+        return
     needed = _DENSE_COPIES * int(np.prod(shape, dtype=float)) * max(np.dtype(dtype).itemsize, 4)
     if needed < 2**30 or not hasattr(os, "sysconf"):
         return
