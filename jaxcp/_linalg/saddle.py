@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._base.native import native_on_cpu
+from jaxcp._base.native import native
 from jaxcp._base.noise import noise
 from jaxcp._base.precision import epsilon
-from jaxcp._linalg.block import chosen_first, solve_block
-from jaxcp._linalg.dense import SMALL, diagonal_matrix, magnitude_matvec, matvec
+from jaxcp._linalg.block import chosen_first, masked, solve_block
+from jaxcp._linalg.dense import SMALL, diagonal_matrix, factor, matvec
 from jaxcp._linalg.least_norm import Structured
 from jaxcp._linalg.scaling import power_of_two
 
@@ -46,25 +46,33 @@ class Saddle(Structured):
         """No more constraints than unknowns can be independent, so that many are gathered."""
         if not len(self.G):
             return solve_block(self.W, chosen, right, transpose)
-        n, slots = len(self.W), self.order - len(self.W)
-        order, ranks, count = (
-            chosen_first if self.order <= SMALL else native_on_cpu(chosen_first)
-        )(chosen[n:])
-        used = jnp.arange(slots, dtype=jnp.int32) < count
+        is_small = self.order <= SMALL
+        gather = partial(Saddle._active_system, transpose=transpose)
+        system = (gather if is_small else native(gather))(self, chosen, right)
+        matrix, loads, used, scales, places, fits = system
+        moves = solve_block(matrix, used, loads)[0] if is_small else factor(matrix).solve(loads)
+        sound = fits & (jnp.abs(moves[:, -1]) < 0.03 / epsilon(moves.dtype)).all()
+        moves = jnp.take(scales[:, None] * moves[:, :-1], places, 0, mode="clip")
+        return jnp.where(chosen[:, None], moves, 0), sound
 
+    def _active_system(self, chosen: Array, right: Array, transpose: bool) -> tuple[Array, ...]:
+        """The scaled matrix and loads, the rows in use, the solution's scales, each unknown's
+        place in it, and whether all the chosen rows found one."""
+        n, slots = len(self.W), self.order - len(self.W)
+        order, ranks, count = chosen_first(chosen[n:])
+        used = jnp.concatenate([chosen[:n], jnp.arange(slots, dtype=jnp.int32) < count])
         gather = partial(jnp.take, indices=order[:slots], axis=0, mode="clip")
         active = Saddle(self.W, *jax.tree.map(gather, (self.G, self.R, self.give)))
-        scales = active._scales()
-        matrix = scales[0][:, None] * active.todense() * scales[1][None, :]
-        before, after = scales[::-1] if transpose else scales
-        loads = before[:, None] * jnp.concatenate([right[:n], gather(right[n:])])
+        before, after = active._scales()[:: -1 if transpose else 1]
+        matrix = before[:, None] * (active.todense().T if transpose else active.todense())
+        matrix = masked(matrix * after[None, :], used) + diagonal_matrix(
+            (~used).astype(right.dtype)
+        )
         # Small pivots are normal here. What shows a singular matrix is its answer to a random load.
+        loads = before[:, None] * jnp.concatenate([right[:n], gather(right[n:])])
         loads = jnp.column_stack([loads, noise(len(loads), 0, loads.dtype) - 0.5])
-        moves, _ = solve_block(matrix, jnp.concatenate([chosen[:n], used]), loads, transpose)
-        sound = (count <= slots) & (jnp.abs(moves[:, -1]) < 0.03 / epsilon(moves.dtype)).all()
-        moves = after[:, None] * moves[:, :-1]
-        forces = jnp.where(chosen[n:, None], jnp.take(moves[n:], ranks, 0, mode="clip"), 0)
-        return jnp.concatenate([moves[:n], forces]), sound
+        places = jnp.concatenate([jnp.arange(n, dtype=jnp.int32), n + ranks])
+        return matrix, jnp.where(used[:, None], loads, 0), used, after, places, count <= slots
 
     def _scales(self) -> tuple[Array, Array]:
         """For the rows and the columns. They make W small, so that elimination takes its pivots
@@ -72,9 +80,9 @@ class Saddle(Structured):
         dtype, ones = self.W.dtype, jnp.ones(len(self.W), self.W.dtype)
         across = _reciprocal_sizes(self.G)
         down = across if self.R is None else _reciprocal_sizes(self.R)
-        level = epsilon(dtype) ** 0.3 / power_of_two(magnitude_matvec(self.W, ones).max())
+        level = epsilon(dtype) ** 0.3 / power_of_two(matvec(jnp.abs(self.W), ones).max())
         return jnp.concatenate([level * ones, across]), jnp.concatenate([ones, down / level])
 
 
 def _reciprocal_sizes(matrix: Array) -> Array:
-    return 1 / power_of_two(magnitude_matvec(matrix, jnp.ones(matrix.shape[1], matrix.dtype)))
+    return 1 / power_of_two(matvec(jnp.abs(matrix), jnp.ones(matrix.shape[1], matrix.dtype)))
