@@ -68,11 +68,13 @@ def _settle(form: Pairs, point: Array) -> Array:
     first, second, inequalities, equations = form.split(form.is_tight(point))
     values, both = form.split(form.units.rows * form.values(point)), first & second
     smaller = jnp.where(first == second, values[0] <= values[1], first)
-    usual = form.K.shape[1] == form.primal  # without multipliers, it is the first
+    # Without multipliers, a member that is an unknown of its own stands for one, or else the first.
+    bare = form.split(form.bare)
+    usual = (bare.first | ~bare.second) & (form.K.shape[1] == form.primal)
     pinned = jnp.where(both, usual, smaller)
 
     def examine() -> Array:
-        partner, never = jnp.where(both, not usual, pinned), jnp.zeros_like(inequalities)
+        partner, never = jnp.where(both, ~usual, pinned), jnp.zeros_like(inequalities)
         held = jnp.concatenate([partner, ~partner, never, jnp.ones_like(equations)])
         signed = jnp.concatenate(
             [both & pinned, both & ~pinned, inequalities, ~jnp.ones_like(equations)]

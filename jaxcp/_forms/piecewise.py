@@ -157,9 +157,12 @@ class Piecewise(Paired):
     def as_pairs(self) -> Pairs:
         n, dtype = len(self.q), self.q.dtype
         pieces = jnp.eye(self.tops.size, dtype=dtype)
-        room = Affine(-pieces[:-n], self.conditions(pieces[0] * 0).first).without_infinity()
+        room = Affine(-pieces[:-n], self.conditions(jnp.zeros(len(pieces), dtype)).first)
         following = Affine(pieces[n:], jnp.zeros(len(pieces) - n, dtype))
-        equations = Affine(jnp.hstack([H.todense() for H in self.matrices]), self.q)
+        # A piece beyond an infinite width must not help even where complementarity is left out.
+        reachable = jnp.pad(room.offset < jnp.inf, (n, 0), constant_values=True)
+        matrix = jnp.hstack([H.todense() for H in self.matrices])
+        room, equations = room.without_infinity(), Affine(jnp.where(reachable[None], matrix, 0), self.q)
         return Pairs(room, following, None, equations, primal=len(pieces), reported=())
 
     def from_box(self, answer: Array, f: Array) -> Array:

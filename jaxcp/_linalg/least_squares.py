@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._linalg.dense import diagonal_matrix
+from jaxcp._linalg.dense import diagonal_matrix, matvec
 from jaxcp._linalg.least_norm import solve_submatrix
+
+_REFINEMENTS = 4
 
 
 def damped_triangle(matrix: Array, right: Array, damping: Array) -> tuple[Array, Array]:
@@ -27,6 +29,21 @@ def back_substitute(triangle: Array, right: Array) -> Array:
 def damped_least_squares(matrix: Array, right: Array, damping: Array) -> Array:
     """The x that minimises `|matrix @ x - right|^2 + damping |x|^2`."""
     return back_substitute(*damped_triangle(matrix, right, damping))
+
+
+def refined_least_squares(matrix: Array, right: Array) -> Array:
+    """The least-squares x, refined until each row of a consistent system holds to its own rounding.
+
+    Entries should be of order one. Directions that only rounding tells apart are left alone.
+    """
+    m, n = matrix.shape
+    ridge = 32 * float(jnp.finfo(matrix.dtype).eps) * jnp.eye(n, dtype=matrix.dtype)
+    basis, triangle = jnp.linalg.qr(jnp.concatenate([matrix, ridge]))
+
+    def refine(_: Array, x: Array) -> Array:
+        return x + back_substitute(triangle, matvec(right - matvec(matrix, x), basis[:m]))
+
+    return lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros(n, matrix.dtype))
 
 
 def solve_ranked_rows(matrix: Array, right: Array, firm: Array, soft: Array) -> Array:

@@ -21,7 +21,8 @@ def _screen(form: Pairs, point: Array, tol: Array | None) -> Check:
     rows, noise = _rows(form, point)
     check = screen_rows(rows, f, residual, noise)
     # One more step is cheap, and turns a narrow pass into full precision.
-    sharp = (rows.violation <= 16 * epsilon(point.dtype) * rows.terms).all()
+    eps = epsilon(point.dtype)
+    sharp = (rows.violation <= 16 * eps * rows.terms + eps**1.5 * largest(rows.terms)).all()
     return check._replace(settled=check.solved & sharp)
 
 

@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -12,12 +13,12 @@ import jaxcp
 N, ROWS = 3, 4
 
 
-def as_variational(M, q, A, a, B, b, **options):
-    solution = jaxcp.solve(jaxcp.AffineVI(M, q, A, a, B, b), **options)
+def as_variational(M, q, A, a, B, b):
+    solution = jaxcp.solve(jaxcp.AffineVI(M, q, A, a, B, b))
     return solution.z, solution.status
 
 
-def as_cone(M, q, A, a, B, b, **options):
+def as_cone(M, q, A, a, B, b):
     """F holds z and the rows' values, so that the cone needs no constants."""
     rows, offsets = -jnp.concatenate([A, B]), -jnp.concatenate([a, b])
     F = jnp.concatenate([jnp.eye(N), jnp.zeros((len(rows), N))]), jnp.pad(offsets, (N, 0))
@@ -27,7 +28,7 @@ def as_cone(M, q, A, a, B, b, **options):
     problem = jaxcp.ConeLCP(
         first, F[1], second, jnp.pad(q, (0, len(rows))), *jnp.split(faces, [len(A)])
     )
-    solution = jaxcp.solve(problem, **options)
+    solution = jaxcp.solve(problem)
     return solution.z[:N], solution.status
 
 
@@ -37,23 +38,23 @@ def _balance(M, q, A, B, b):
     return jnp.block([[M, A.T, B.T], [B, zeros]]), jnp.concatenate([q, b])
 
 
-def as_extended(M, q, A, a, B, b, **options):
+def as_extended(M, q, A, a, B, b):
     equations, offsets = _balance(M, q, A, B, b)
     slacks = jnp.pad(-A, ((0, 0), (0, len(A) + len(B))))
     picks = jnp.eye(*slacks.shape, N)
-    problem = jaxcp.ExtendedLCP(slacks, -a, picks, 0 * a, B=equations, b=offsets)
-    solution = jaxcp.solve(problem, **options)
+    problem = jaxcp.ExtendedLCP(picks, 0 * a, slacks, -a, B=equations, b=offsets)
+    solution = jaxcp.solve(problem)
     return solution.z[:N], solution.status
 
 
-def as_horizontal(M, q, A, a, B, b, **options):
+def as_horizontal(M, q, A, a, B, b):
     """x holds the multipliers and y the slacks."""
     equations, offsets = _balance(M, q, A, B, b)
     whole = jnp.concatenate([equations, jnp.pad(A, ((0, 0), (0, len(A) + len(B))))])
     z, x, others = jnp.split(whole, [N, N + len(A)], axis=1)
     y = -jnp.eye(len(whole), len(A), -len(equations))
     problem = jaxcp.HorizontalLCP(x, y, -jnp.concatenate([offsets, a]), -jnp.hstack([z, others]))
-    solution = jaxcp.solve(problem, **options)
+    solution = jaxcp.solve(problem)
     return solution.z.free[:N], solution.status
 
 
@@ -107,3 +108,16 @@ def _solve_exactly(matrix, right):
         others = np.arange(len(table)) != k
         table[others] -= np.outer(table[others, k], table[k])
     return table[:, len(table) :].astype(float)
+
+
+def response(statement):
+    """From the data to the derivative that `touching` gives, with `Mz` and the status."""
+
+    def respond(M, q, *constraints):
+        def value(r):
+            z, status = statement(M, q + M @ r, *constraints)
+            return M @ z, (M @ z, status)
+
+        return jax.jacrev(value, has_aux=True)(jnp.zeros(N))
+
+    return respond

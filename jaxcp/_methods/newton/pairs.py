@@ -9,7 +9,7 @@ from jax import Array
 from jaxcp._base.precision import epsilon
 from jaxcp._forms.base import largest
 from jaxcp._forms.pairs import Pairs
-from jaxcp._linalg.least_squares import damped_least_squares
+from jaxcp._linalg.least_squares import refined_least_squares
 from jaxcp._methods.base import IterativeSolver, halt_if
 from jaxcp._methods.progress import Progress
 from jaxcp._verdict.check import Check, screen
@@ -27,7 +27,7 @@ class _State(NamedTuple):
 class PairsNewton(IterativeSolver):
     """Put at zero the equations, the smaller member of each pair and the violated inequalities.
 
-    From near a solution one step arrives and the next refines. Nothing is damped, so it also
+    From near a solution one step arrives. Nothing is damped, so it also
     crosses the long flat valley between nearly dependent rows, in which a descent stalls.
 
     Attributes:
@@ -58,8 +58,7 @@ class PairsNewton(IterativeSolver):
         A, B, C, E = form.split(form.units.balance(form.K))
         paired = jnp.where((rows.first <= rows.second)[:, None], A, B)
         jacobian = jnp.concatenate([paired, jnp.where(rows.inequalities[:, None] < 0, C, 0), E])
-        floor = jnp.full((), (32 * epsilon(A.dtype)) ** 2, A.dtype)
-        step = damped_least_squares(jacobian, -rows.misfit(), floor)
+        step = refined_least_squares(jacobian, -rows.misfit())
         point = state.point + form.units.columns * step
         progress = state.progress.update(largest(form.misfit(form.units.rows * form.values(point))))
         return _State(point, progress, halt_if(progress.idle >= _PATIENCE))

@@ -1,0 +1,118 @@
+"""`AffineVI` as a QP layer, and degenerate constraints in every model that has constraints."""
+
+import degenerate
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import monotone_matrices
+from rectangular import single_precision, solve_each, stacked
+
+import jaxcp
+from jaxcp import AffineVI, Status
+
+SIZE, ROWS = 6, 18
+
+
+def program(rng, kind):
+    """A box, six more inequalities and two equations, around a point that meets them."""
+    box, root = np.vstack([np.eye(SIZE), -np.eye(SIZE)]), rng.standard_normal((SIZE, SIZE))
+    A, B = np.vstack([box, rng.standard_normal((SIZE, SIZE))]), rng.standard_normal((2, SIZE))
+    inside, q, room = rng.random(SIZE), rng.standard_normal(SIZE), rng.random(ROWS)
+    room[SIZE : 2 * SIZE] = inside
+    M = {
+        "linear": 0 * root,
+        "semidefinite": root[:, :2] @ root[:, :2].T,
+        "nonsymmetric": monotone_matrices(rng, SIZE),
+    }.get(kind, root @ root.T + np.eye(SIZE))
+    if kind == "redundant":
+        A[-3:], room[-3:], B[1] = 2 * A[-6:-3], 2 * room[-6:-3], 3 * B[0]
+    if kind == "one large cost":
+        q[0] *= 1e6
+    return M, q, A, -A @ inside - room, B, -B @ inside
+
+
+@pytest.mark.parametrize(
+    "kind", ["definite", "semidefinite", "linear", "nonsymmetric", "redundant", "one large cost"]
+)
+def test_programs_meet_their_conditions_to_a_few_roundings(rng, dtype, kind):
+    data = stacked([program(rng, kind) for _ in range(30)], dtype)
+    solution = solve_each(AffineVI, data)
+    assert solution.success.all()
+    M, q, A, a, B, b, z, y, x = (
+        each.astype(float) for each in (*data, solution.z, *solution.multipliers)
+    )
+    margin = 200 * np.finfo(dtype).eps
+    rows, forces = np.matvec(A, z) + a, [np.matvec(M, z), q, np.vecmat(y, A), np.vecmat(x, B)]
+    sizes = np.matvec(abs(M), abs(z)) + abs(q) + np.vecmat(y, abs(A)) + np.vecmat(abs(x), abs(B))
+    assert (y >= 0).all()
+    assert np.where(y > 0, abs(rows), rows).max() < margin
+    assert abs(np.matvec(B, z) + b).max() < margin
+    assert (abs(sum(forces)) <= margin * sizes).all()
+
+
+@single_precision
+def test_a_larger_symmetric_program_and_its_gradient(rng, dtype):
+    n = 28
+    root, z = rng.standard_normal((n, n)), rng.standard_normal(n)
+    M, A = root @ root.T / n + 0.1 * np.eye(n), rng.standard_normal((4 * n, n))
+    active = np.arange(4 * n) < n - 5
+    q, a = -M @ z - A.T @ active, -A @ z - ~active
+
+    def total(q):
+        found = jaxcp.solve(AffineVI(*(x.astype(dtype) for x in (M, q, A, a)))).z
+        return found.sum(), found
+
+    gradient, found = jax.grad(total, has_aux=True)(q.astype(dtype))
+    system = np.block([[M, A[active].T], [A[active], np.zeros((n - 5, n - 5))]])
+    np.testing.assert_allclose(found, z, atol=2e-5)
+    np.testing.assert_allclose(gradient, -np.linalg.inv(system)[:n, :n].sum(axis=0), atol=2e-5)
+
+
+def padded(M, q, A, a, B=(), b=()):
+    """In the shapes of the search below, so that they share its code."""
+    n, data = degenerate.N, [np.array(x, float) for x in (M, q, A, a, B, b)]
+    shapes = (n, n), (n,), (degenerate.ROWS, n), (degenerate.ROWS,), (1, n), (1,)
+    blank = [np.eye(n), *map(np.zeros, shapes[1:])]
+    blank[3] -= 1
+    for whole, part in zip(blank, data, strict=True):
+        if part.size:
+            whole[tuple(map(slice, part.shape))] = part
+    return tuple(blank)
+
+
+KNOWN = [
+    # |v| <= 1, through a second unknown that touches v without pushing it.
+    (padded(np.diag([1, 0]), [0, 0], [[1, -1], [-1, -1], [0, 1]], [0, 0, -1]), [0, 0], [1, 0]),
+    # The third row alone can carry the force, but the other two hold z as well.
+    (padded(np.eye(2), [1, 1], [[-1, 0], [0, -1], [-1, -1]], [0, 0, 0]), [0, 0], [0, 0]),
+    # An equation as two inequalities.
+    (padded(np.eye(2), [0, 0], [[1, 0], [-1, 0]], [0, 0]), [0, 0], [0, 1]),
+    # An inequality that nearly repeats an equation.
+    (padded(np.eye(2), [0, 0], [[1, 1 + 1e-6]], [1e-6 - 1], [[1, 1]], [-1]), [2, -1], [0, 0]),
+]
+
+
+@pytest.mark.parametrize("statement", degenerate.STATEMENTS)
+def test_degenerate_and_nearly_dependent_constraints(rng, statement):
+    known = [(data, np.pad(f, (0, 1)), -np.diag([*slopes, 1.0])) for data, f, slopes in KNOWN]
+    drawn = [degenerate.touching(rng) for _ in range(40)]
+    drawn += [degenerate.nearly_dependent(rng, angle) for angle in (1e-3, 1e-4) * 5]
+    data, values, slopes = zip(*known, *drawn, strict=True)
+    found_slopes, (found, status) = jax.vmap(degenerate.response(statement))(*stacked(data))
+    assert (status == Status.SOLVED).all()
+    np.testing.assert_allclose(found, values, atol=1e-4)
+    np.testing.assert_allclose(found_slopes, slopes, atol=1e-3)
+
+
+def test_an_infinite_right_hand_side_is_no_constraint():
+    def z(*data):
+        solution = jaxcp.solve(AffineVI(*data))
+        return solution.z[0], solution
+
+    data = jnp.ones((1, 1)), -jnp.ones(1), jnp.ones((1, 1)), jnp.full(1, -jnp.inf)
+    gradient, solution = jax.grad(z, (0, 1, 2, 3), has_aux=True)(*data)
+    assert solution.success
+    np.testing.assert_allclose([solution.z, solution.multipliers.inequality], [[1], [0]])
+    np.testing.assert_allclose([each.item() for each in gradient], [-1, -1, 0, 0])
+    assert z(*data[:3], -data[3])[1].status == Status.INVALID_INPUT
