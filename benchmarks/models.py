@@ -135,7 +135,9 @@ def time_programs(rng, shapes, repeats):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", nargs="*", type=int, default=[8, 16, 32, 64])
-    parser.add_argument("--programs", nargs="*", default=["8x8", "8x32", "32x32", "64x64", "64x256"])
+    parser.add_argument(
+        "--programs", nargs="*", default=["8x8", "8x32", "32x32", "64x64", "64x256"]
+    )
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--repeats", type=int, default=5)
     options, rng = parser.parse_args(), np.random.default_rng(0)

@@ -160,9 +160,12 @@ class Piecewise(Paired):
         room = Affine(-pieces[:-n], self.conditions(jnp.zeros(len(pieces), dtype)).first)
         following = Affine(pieces[n:], jnp.zeros(len(pieces) - n, dtype))
         # A piece beyond an infinite width must not help even where complementarity is left out.
-        reachable = jnp.pad(room.offset < jnp.inf, (n, 0), constant_values=True)
+        reachable = jnp.pad(room.offset, (n, 0)) < jnp.inf
         matrix = jnp.hstack([H.todense() for H in self.matrices])
-        room, equations = room.without_infinity(), Affine(jnp.where(reachable[None], matrix, 0), self.q)
+        room, equations = (
+            room.without_infinity(),
+            Affine(jnp.where(reachable[None], matrix, 0), self.q),
+        )
         return Pairs(room, following, None, equations, primal=len(pieces), reported=())
 
     def from_box(self, answer: Array, f: Array) -> Array:

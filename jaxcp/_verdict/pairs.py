@@ -9,7 +9,7 @@ from jaxcp._forms.pairs import Pairs
 from jaxcp._linalg.dense import magnitude_matvec
 from jaxcp._verdict.check import Check, judge, screen
 from jaxcp._verdict.rows import Rows, Slopes, judge_rows, screen_rows
-from jaxcp._verdict.tolerance import rounding_allowance
+from jaxcp._verdict.tolerance import rounding_allowance, significant
 
 
 @screen.register
@@ -59,4 +59,8 @@ def _rows(form: Pairs, point: Array) -> tuple[Rows, Array]:
     rows = Rows.of(violation, values, terms, constants, (room > 0) & ~vanishes)
     # Without constants, every multiple of a solution is one.
     level = jnp.where(form.c.any(), jnp.maximum(largest(rows.constants), 1), jnp.inf)
-    return rows._replace(level=level), noise
+    # Steps on the active rows can meet one that has a constant, however large other unknowns are.
+    ceiling = jnp.where(
+        significant(constants) > 0, relative_tolerance(terms.dtype) * terms, jnp.inf
+    )
+    return rows._replace(level=level, ceiling=ceiling), noise

@@ -96,7 +96,7 @@ def test_statuses_smoothing_and_warm_starts(name):
     solvable[3:] = 1
     kept, near = (solve(solvable * factor, cold.z) for factor in (1, 1.01))
     np.testing.assert_array_equal(read(kept.z)[:2], z[:2])
-    assert (kept.steps[:2] <= (name == "MCP")).all()
+    assert (kept.steps[:2] <= int(name == "MCP")).all()
     assert near.success.all()
     np.testing.assert_allclose(read(near.z)[:3], 1.01 * ANSWERS[:3], atol=1e-9)
     assert (near.steps[:2] <= cold.steps[:2] + 1).all()

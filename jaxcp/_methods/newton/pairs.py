@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._base.precision import epsilon
 from jaxcp._forms.base import largest
 from jaxcp._forms.pairs import Pairs
 from jaxcp._linalg.least_squares import refined_least_squares
