@@ -1,8 +1,8 @@
 """Large sparse and matrix-free problems, each starting from a SciPy matrix or a plain function.
 
-    python benchmarks/sparse.py [growth] [peer] [others] [options]
+    python benchmarks/sparse.py [growth] [factors] [markets] [peer] [others] [options]
 
-With no argument it runs all four parts. Every answer is checked with SciPy or NumPy.
+With no argument it runs all parts. Every answer is checked with SciPy or NumPy.
 """
 
 import concurrent.futures
@@ -16,9 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from harness import describe_machine, optional, print_header, print_row, seconds
+from harness import describe_machine, optional, print_header, print_row, race, seconds
 
 import jaxcp
+from jaxcp._linalg.pattern import place
 
 jax.config.update("jax_enable_x64", True)
 
@@ -43,6 +44,15 @@ def checked(solution, f, lower, upper):
     value = residual(z, f(z), lower, upper)
     assert value <= 1e-8, value
     return f"{value:.0e}"
+
+
+def peak_gigabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e9 * (1 if sys.platform == "darwin" else 1024)
+
+
+def example(name):
+    return runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
 
 
 def twice(work):
@@ -81,19 +91,88 @@ def solve_and_differentiate(k):
     backward, (gradient,) = seconds(lambda: pull_back(1.0))
     free = np.asarray((solution.z > lower) & (solution.z < upper))
     assert np.abs((M.T @ np.asarray(gradient))[free] * k**2 + 1).max() < 1e-6
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak / 1e9 * (1 if sys.platform == "darwin" else 1024)
-    return forward, backward, gigabytes, checked(solution, lambda z: M @ z + q, lower, upper)
+    return forward, backward, peak_gigabytes(), checked(solution, lambda z: M @ z + q, lower, upper)
+
+
+def in_a_new_process(function, *arguments):
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def growth():
     """Each size runs once in a process of its own, so compilation and all memory are counted."""
     print_header("grid", "solve, s", "gradient, s", "peak memory, GB", "residual")
     for k in 250, 500, 1000:
-        with concurrent.futures.ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn")
-        ) as pool:
-            print_row(f"{k} x {k}", *pool.submit(solve_and_differentiate, k).result())
+        print_row(f"{k} x {k}", *in_a_new_process(solve_and_differentiate, k))
+
+
+def power_market(buses):
+    """The example's market as a SciPy matrix and NumPy vectors, and its number of multipliers."""
+    model = example("power_market")
+    network = model["generate"](buses)
+    problem = model["market"](network, network.demand, network.limits)
+    rows, columns, values = map(np.asarray, problem.M.entries())
+    vectors = map(np.asarray, (problem.q, problem.lower, problem.upper))
+    return sp.csr_array((values, (rows, columns))), *vectors, buses + len(network.ends)
+
+
+def solve_a_market(buses):
+    before = peak_gigabytes()
+    M, q, lower, upper, _ = power_market(buses)
+
+    def solve(q):
+        return jaxcp.solve(jaxcp.LCP(M, q, lower, upper))
+
+    first, later, solution = twice(lambda: solve(q))
+    checked(solution, lambda z: M @ z + q, lower, upper)
+    pull_back = jax.vjp(lambda q: solve(q).z[:buses].var(), q)[1]
+    _, backward, (gradient,) = twice(lambda: pull_back(1.0))
+    assert np.isfinite(gradient).all()
+    factor = place(len(q), *M.nonzero()).pattern.dissection.cost
+    sizes = f"{len(q):,}", factor.entries / 1e6, factor.work / 1e9, int(solution.steps)
+    return *sizes, first, later, backward, peak_gigabytes() - before
+
+
+def factors():
+    print_header(
+        "buses",
+        "unknowns",
+        "factor, M entries",
+        "its work, G",
+        "steps",
+        "first call, s",
+        "later call, s",
+        "gradient, s",
+        "added memory, GB",
+    )
+    for buses in 3_000, 30_000:
+        print_row(f"{buses:,}", *in_a_new_process(solve_a_market, buses))
+
+
+def race_on_a_market(piqp, buses, count):
+    M, q, lower, upper, rows = power_market(buses)
+    n = len(q) - rows
+    P, A, qs = sp.csc_matrix(M[:n, :n]), sp.csc_matrix(M[n:, :n]), np.tile(q, (count, 1))
+    qs[:, n:] *= np.random.default_rng(0).lognormal(0, 0.1, (count, rows))
+
+    def by_piqp(q):
+        solver = piqp.SparseSolver()
+        solver.setup(P, q[:n], A, -q[n:], x_l=lower[:n], x_u=upper[:n])
+        assert solver.solve() == piqp.PIQP_SOLVED
+        return solver.result.x[:buses].copy()
+
+    ours = jax.vmap(lambda q: jaxcp.solve(jaxcp.LCP(M, q, lower, upper)))
+    times, results = race({"jaxcp": lambda: ours(qs), "PIQP": lambda: list(map(by_piqp, qs))}, 3)
+    results["jaxcp"].raise_for_status()
+    assert np.abs(results["jaxcp"].z[:, :buses] - np.array(results["PIQP"])).max() < 1e-2
+    return *times.values(), times["jaxcp"] / times["PIQP"]
+
+
+def markets():
+    if (piqp := optional("piqp")) is not None:
+        print_header("power market", "jaxcp, s", "PIQP, s", "jaxcp / PIQP")
+        for buses, count in (120, 64), (3_000, 1):
+            print_row(f"{count} x {buses:,} buses", *race_on_a_market(piqp, buses, count))
 
 
 def others():
@@ -126,21 +205,21 @@ def others():
 
 
 def options():
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "american_option.py"))
+    puts = example("american_option")
     strikes = np.linspace(80, 120, 33)
-    first, later, result = twice(lambda: example["greeks"](strikes))
+    first, later, result = twice(lambda: puts["greeks"](strikes))
     assert result["solved"].all()
     assert (np.diff(result["price"]) > 0).all()
     print_header(
         "American puts with Greeks", "first call, s", "later call, s", "ms a strike and step"
     )
-    size = f"{len(strikes)} strikes, {example['STEPS']} steps, {example['POINTS']} points"
-    print_row(size, first, later, 1e3 * later / len(strikes) / example["STEPS"])
+    size = f"{len(strikes)} strikes, {puts['STEPS']} steps, {puts['POINTS']} points"
+    print_row(size, first, later, 1e3 * later / len(strikes) / puts["STEPS"])
 
 
 if __name__ == "__main__":
     # Growth comes first, because a new process inherits its parent's peak memory.
-    parts = {part.__name__: part for part in (growth, peer, others, options)}
+    parts = {part.__name__: part for part in (growth, factors, markets, peer, others, options)}
     describe_machine("piqp")
     for name in sys.argv[1:] or parts:
         parts[name]()

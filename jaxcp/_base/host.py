@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
@@ -43,15 +44,23 @@ def call_numpy(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
     """
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
 
-    def widened(array: Array) -> np.ndarray:
-        return np.asarray(array, np.float64 if array.dtype.kind == "f" else None)
+    leaves, structure = jax.tree.flatten(arguments)
+    # Handing over an array costs as much as a small factorisation, so those of a dtype go as one.
+    examples = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
+    dtypes = list(dict.fromkeys(x.dtype for x in examples))
+    packs = [jnp.concatenate([x.ravel() for x in leaves if x.dtype == dtype]) for dtype in dtypes]
 
-    def callback(*arguments: Any) -> Any:
+    def callback(*packs: Array) -> Any:
+        rest = {x.dtype: np.asarray(x, np.float64 if x.dtype.kind == "f" else None) for x in packs}
+        arrays = []
+        for x in examples:
+            arrays.append(rest[x.dtype][: x.size].reshape(x.shape))
+            rest[x.dtype] = rest[x.dtype][x.size :]
         with np.errstate(all="ignore"):
-            results = function(*jax.tree.map(widened, arguments))
+            results = function(*jax.tree.unflatten(structure, arrays))
             return jax.tree.map(lambda x, shape: np.asarray(x, shape.dtype), results, shapes)
 
-    return jax.pure_callback(callback, shapes, *arguments, vmap_method="sequential")
+    return jax.pure_callback(callback, shapes, *packs, vmap_method="sequential")
 
 
 def _lower(

@@ -47,8 +47,8 @@ class LargeBox(Box):
         """The same problem for dense methods."""
 
     @property
-    def size(self) -> int:
-        return jax.eval_shape(lambda: self.zeros).shape[0]
+    @abc.abstractmethod
+    def size(self) -> int: ...
 
     def residual(self, point: Array, f: Array) -> Array:
         return largest(self.natural_residual(point, f))
@@ -125,6 +125,10 @@ class OperatorBox(LargeBox):
         self._assign(M=M, q=q, lower=lower, upper=upper, preconditioner=preconditioner)
 
     @property
+    def size(self) -> int:
+        return self.q.shape[0]
+
+    @property
     def zeros(self) -> Array:
         return jnp.zeros(self.q.shape, self.q.dtype)
 
@@ -174,6 +178,10 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
         self, form: NonlinearBox, preconditioner: Map | None, colouring: Colouring | None = None
     ) -> None:
         self._assign(**vars(form), preconditioner=preconditioner, colouring=colouring)
+
+    @property
+    def size(self) -> int:
+        return self.origin.shape[0]
 
     @property
     def route(self) -> Route:

@@ -105,10 +105,15 @@ class Factoriser:
 
         right = weights * right
         target, residual = tolerance * norm(right) + 4 * EPSILON * norm(x), right - product(x)
+        self._is_sharp = norm(residual) <= target / 100 < np.inf
         if norm(residual) <= target < np.inf:
             return x, True
         change, left = gmres(product, lambda r: self.inverse(r / weights), residual, target, 3)
         return x + change, left <= target < np.inf
+
+    def solve_again(self, right: np.ndarray, tolerance: float) -> np.ndarray:
+        """For a right-hand side like the last. A factor that did well on that is not checked."""
+        return self.inverse(right) if self._is_sharp else self.solve(right, tolerance)[0]
 
     def _shifted(self) -> np.ndarray:
         values = self.matrix.data.copy()

@@ -1,6 +1,6 @@
 """The default policy for sparse and matrix-free problems, and where dense methods take over."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -82,13 +82,19 @@ def large_stages(form: LargeBox, warm: bool) -> tuple[Solver, ...]:
     stages = sparse_stages(form)
     if form.size > DENSE_FALLBACK:
         return stages
-    dense = jax.eval_shape(type(form).densified, form)
-    if not isinstance(form, OperatorBox):
-        return *stages, *map(_densified, nonlinear_stages(dense, False))
-    if is_tridiagonal(form.M):  # each stage costs compile time, and here only pivoting adds much
-        return *stages, Densified(Lemke())
-    fallbacks = map(_densified, affine_stages(dense, False))
-    return *stages, *(_without_host(fallbacks) if _is_monotone(form) else fallbacks)
+    if isinstance(form, OperatorBox) and not _is_monotone(form):
+        # Each stage costs compile time, and after these direct solves only pivoting adds much.
+        if is_tridiagonal(form.M):
+            return *stages, Densified(Lemke())
+        if form.route is Route.FACTOR:
+            return *stages, Densified(Lemke(restarts=2)), *_without_host(_dense_stages(form))
+    dense = _dense_stages(form)
+    return *stages, *(_without_host(dense) if _is_monotone(form) else dense)
+
+
+def _dense_stages(form: LargeBox) -> Iterator[Solver]:
+    policy = affine_stages if form.is_affine else nonlinear_stages
+    yield from map(_densified, policy(jax.eval_shape(type(form).densified, form), False))
 
 
 def _densified(stage: Solver) -> Solver:

@@ -95,8 +95,8 @@ class LCP(BoundedProblem):
         shape = self.M.shape[:-2]
         for name, array in named.items():
             try:
-                shape = shape if array is None else np.broadcast_shapes(shape, array.shape[:-1])
-            except ValueError:
+                shape = shape if array is None else jnp.broadcast_shapes(shape, array.shape[:-1])
+            except (TypeError, ValueError):
                 expected = f"leading axes that broadcast with {shape}"
                 raise shape_error(name, np.shape(array), expected) from None
         return shape

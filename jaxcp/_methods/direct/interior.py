@@ -103,7 +103,7 @@ class _Path:
             curvature = (length if length < 0.1 else 1) * dgaps * dforces
             pull = (centring * product / len(rows) - curvature) / gaps
             right = (right + self._spread(signs * pull)) * self.moving
-            dz = self.box.linear.solve(right, _SOLVE_TOLERANCE)[0] * self.moving
+            dz = self.box.linear.solve_again(right, _SOLVE_TOLERANCE) * self.moving
             dgaps, dforces, length = follow(dz, pull)
         self.z = self.z + length * dz
         self.gaps, self.forces = gaps + length * dgaps, forces + length * dforces
