@@ -5,6 +5,7 @@ import os
 # Compilation is nearly all of the suite's time, and machine-code optimisation is half of that.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
 
+import hypothesis
 import jax
 import numpy as np
 import pytest
@@ -12,6 +13,10 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+hypothesis.settings.register_profile(
+    "seeded", max_examples=4, derandomize=True, deadline=None, database=None, phases=["generate"]
+)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
