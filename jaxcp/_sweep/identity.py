@@ -7,6 +7,7 @@ import json
 import os
 import re
 import sys
+import weakref
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxcp._sweep.params import Column, Params
 _BYTES_READ_AT_ONCE = 2**24
 # Where an object or a function happens to be says nothing of what it computes.
 _WHEREABOUTS = re.compile(r" at (0x[0-9a-fA-F]+|.+:\d+$)")
+_DIGESTS: weakref.WeakKeyDictionary[Key, str] = weakref.WeakKeyDictionary()
 
 
 def describe(
@@ -35,7 +37,7 @@ def describe(
             {"name": jax.tree_util.keystr(path), "dtype": x.dtype.name, "shape": list(x.shape)}
             for path, x in results
         ],
-        "program": _digest_of_content(instance.program, {}),
+        "program": _digest_of_content(instance.program),
         "closed_over": _digest_of_arrays(instance.shared),
     }
     identifier = _digest(json.dumps(description, sort_keys=True).encode())
@@ -98,14 +100,14 @@ def _describe_options(options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _digest_of_content(value: Any, known: dict[Key, str]) -> str:
+def _digest_of_content(value: Any) -> str:
     """A digest of a program's content that, unlike its hash, is the same in every process."""
     if isinstance(value, Key):
-        if value not in known:
-            known[value] = _digest_of_content(value.content, known)
-        return known[value]
+        if value not in _DIGESTS:
+            _DIGESTS[value] = _digest_of_content(value.content)
+        return _DIGESTS[value]
     if isinstance(value, tuple | frozenset):
-        parts = [_digest_of_content(part, known) for part in value]
+        parts = [_digest_of_content(part) for part in value]
         return _digest(repr(parts if isinstance(value, tuple) else sorted(parts)).encode())
     if isinstance(value, bytes):
         return _digest(value)

@@ -205,7 +205,7 @@ def test_a_change_inside_a_nonlinear_function_is_noticed(tmp_path):
         def build(demand):
             return jaxcp.MCP(lambda z: z**power - demand)
 
-        return run(tmp_path, build, z0=1.0, solver=jaxcp.SemismoothNewton())
+        return run(tmp_path, build, z0=1.0, solver=jaxcp.ProjectedNewton())
 
     np.testing.assert_allclose(sweep(3).z, np.cbrt(np.maximum(DEMANDS, 0)), atol=1e-3)
     sweep(3)

@@ -18,7 +18,7 @@ from jaxcp import Status
 from jaxcp._sweep import progress as progress_module
 
 PIVOTING = jaxcp.PrincipalPivoting()
-NEWTON = jaxcp.SemismoothNewton()
+NEWTON = jaxcp.ProjectedNewton()
 
 
 def problems(rng, count, dtype=np.float64):
@@ -233,7 +233,7 @@ def test_nonlinear_problems_taken_in_lanes_keep_their_order(chunk_size):
         return jaxcp.MCP(lambda z: z**3 - cube)
 
     cubes = np.linspace(1, 9, 1001)
-    options = {"solver": jaxcp.ProjectedNewton(), "z0": 2.0, "chunk_size": chunk_size}
+    options = {"solver": NEWTON, "z0": 2.0, "chunk_size": chunk_size}
     np.testing.assert_allclose(jaxcp.sweep(cube_root, cubes, **options).z, np.cbrt(cubes))
 
 
