@@ -39,7 +39,7 @@ def horizontal(rng, count, n):
         return answer(jaxcp.LCP, y[:, :n], y[:, n])
 
     N, _, M, q = two_maps(rng, count, n)
-    return (M, N, q), lambda *data: answer(jaxcp.HorizontalLCP, *data).x, eliminated
+    return (M.mT, N.mT, q), lambda *data: answer(jaxcp.HorizontalLCP, *data).x, eliminated
 
 
 def extended(rng, count, n):

@@ -5,11 +5,12 @@ Nothing here is assembled or scaled, so a first stage and a derivative pay only 
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxcp._base.precision import epsilon
 from jaxcp._forms.affine import AffineBox
@@ -116,9 +117,27 @@ class Reducible(abc.ABC):
 
 def eliminate(matrix: Array, right: Affine) -> Affine:
     """`matrix^-1 right`, with no derivative. Under `vmap`, what is shared is computed once."""
-    matrix, right = lax.stop_gradient((matrix, right))
-    factors = jax.scipy.linalg.lu_factor(matrix)
-    return Affine(*(jax.scipy.linalg.lu_solve(factors, part) for part in right))
+    return _eliminate(*lax.stop_gradient((matrix, right)))
+
+
+def _solve_together(matrix: Array, right: Affine) -> Affine:
+    both = jnp.linalg.solve(matrix, jnp.column_stack(right))
+    return Affine(both[:, :-1], both[:, -1])
+
+
+_eliminate = custom_vmap(_solve_together)
+
+
+@_eliminate.def_vmap
+def _eliminate_each(
+    size: int, batched: list[Any], matrix: Array, right: Affine
+) -> tuple[Affine, Affine]:
+    """One call to LAPACK is faster than two, unless that would solve for shared columns anew."""
+    if batched[0] or batched[1].matrix:
+        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
+        return jax.vmap(_solve_together, axes)(matrix, right), Affine(True, True)  # type: ignore[arg-type]
+    both = jnp.linalg.solve(matrix, right.matrix), jnp.linalg.solve(matrix, right.offset.T).T
+    return Affine(*both), Affine(False, True)  # type: ignore[arg-type]
 
 
 def without_residue(values: Array, terms: Array) -> Array:
