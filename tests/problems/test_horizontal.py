@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from oracles import all_solutions, monotone_matrices
@@ -12,6 +13,7 @@ from rectangular import (
 )
 
 import jaxcp
+from jaxcp._forms.pairs import Affine
 
 COUNT, SMOOTHING = 50, jaxcp.SmoothingLevenbergMarquardt()
 
@@ -63,3 +65,14 @@ def test_the_radius_confines_the_answer():
     assert inside.success
     assert not outside.success
     assert np.linalg.norm(np.hstack(inside.z)) <= 0.8 + 1e-12
+
+
+def test_a_batch_that_shares_its_matrices_shares_their_elimination(rng):
+    M, N, qs = monotone_matrices(rng, 4), np.eye(4) + 0.1, rng.standard_normal((3, 4))
+
+    def reduced(q):
+        return jaxcp.HorizontalLCP(N @ M, N, q)._reduce(None, None)[0].eliminated
+
+    slopes, offsets = jax.vmap(reduced, out_axes=Affine(None, 0))(qs)
+    np.testing.assert_allclose(slopes, M, atol=1e-12)
+    np.testing.assert_allclose(offsets @ N.T, -qs, atol=1e-12)
