@@ -50,7 +50,7 @@ def solved(state, M, q):
 
 
 def check(dtype):
-    """Whether every class agrees with the CPU on a batch with an invalid and an infeasible member."""
+    """Whether every class agrees with the CPU, on a batch with invalid and infeasible members."""
     print_header("class", "statuses that differ", "largest difference in z", "in the gradient")
     M, q = (x.astype(dtype) for x in families.nonsymmetric(np.random.default_rng(0), 64, 16))
     M[1], q[0], q[1], agrees = -np.abs(M[1]), np.nan, -1, True

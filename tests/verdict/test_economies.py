@@ -42,6 +42,23 @@ def test_prices_without_a_numeraire_keep_their_ratio(rng, dtype):
     np.testing.assert_allclose([w / p, y], [cost, labour], rtol=close)
 
 
+def two_sectors(z, use, factors):
+    y, p, w, income = jnp.split(z, [2, 4, 6])
+    return jnp.concatenate(
+        [use @ w - p, y - income / p / 2, factors - y @ use, income - factors @ w]
+    )
+
+
+def test_a_search_that_collapses_is_repeated_with_a_numeraire(rng):
+    use, factors = rng.dirichlet([3, 3], (40, 2)), 100 * rng.uniform(0.5, 2, (40, 2))
+    solution = solve_all(two_sectors, 0.0, np.inf, np.ones((40, 7)), use, factors)
+    assert solution.success.all()
+    y, p, w, income = np.split(np.asarray(solution.z), [2, 4, 6], axis=1)
+    np.testing.assert_allclose(p, np.einsum("bij,bj->bi", use, w), rtol=1e-7)
+    np.testing.assert_allclose(p * y / income, 0.5, rtol=1e-7)
+    assert (np.einsum("bi,bij->bj", y, use) <= factors * (1 + 1e-7)).all()
+
+
 @pytest.mark.parametrize("spare", [0.0, 0.1])
 def test_prices_that_run_away_clear_no_market(rng, dtype, spare):
     capital, starts = 10 ** rng.uniform(-1, 4, 30), 10 ** rng.uniform(-1, 1, (30, 5))

@@ -27,6 +27,8 @@ class _State(NamedTuple):
     inner_steps: Array
     round_steps: Array
     restarts: Array
+    fixed: Array
+    """The unknown, if any, that keeps its starting value in this round."""
     is_plain: Array
     """Whether there is no pull and no restart, as in `SemismoothNewton`."""
     halt: Array
@@ -39,6 +41,7 @@ class ProximalNewton(IterativeSolver):
     A strong enough pull makes each monotone, so Newton's method solves it, and the chain can climb
     out of a local minimum (Billups and Ferris). The pull grows after a failure and fades after a
     success, which leaves plain Newton steps at the end. It converges if f is pseudo-monotone.
+    If a chain ends with unknowns that have collapsed to zero, the next holds one of them fixed.
 
     Attributes:
         restarts: How many pseudo-random starts to try if the chain from `z0` fails.
@@ -63,7 +66,7 @@ class ProximalNewton(IterativeSolver):
         return _begin(setup, jnp.array(False))
 
     def _step(self, setup: Setup, state: _State) -> _State:
-        newton = newton_step(setup.form, state.newton)
+        newton = newton_step(_fixing(setup, state.fixed), state.newton)
         model, inner_steps = newton.model, state.inner_steps + 1
         solved = newton.merits[0] <= 0.1 * state.first_merit
         failed = ~solved & ((newton.halt != RUNNING) | (inner_steps >= _SUBPROBLEM))
@@ -73,16 +76,19 @@ class ProximalNewton(IterativeSolver):
 
         over = (state.round_steps + 1 >= _ROUND) | (pull > 1e4) | ~(largest(z) < 1e30)
         restarts = state.restarts + over.astype(jnp.int32)
-        z = jnp.where(over, _scattered(setup, restarts), z)
+        fixed = jnp.where(over, _numeraire(setup, z, restarts) & ~state.fixed.any(), state.fixed)
+        form = _fixing(setup, fixed)
+        z = jnp.where(over, form.project(_scattered(setup, restarts)), z)
         pull = jnp.where(over, (restarts % 2 == 0).astype(z.dtype), pull)
         anew = (solved | failed | over) & ~state.is_plain
-        newton = lax.cond(anew, lambda: begin(setup.form, z, pull), lambda: newton)
+        newton = lax.cond(anew, lambda: begin(form, z, pull), lambda: newton)
         return _State(
             newton,
             jnp.where(anew, newton.merits[0], state.first_merit),
             jnp.where(anew, 0, inner_steps),
             jnp.where(over, 0, state.round_steps + 1),
             restarts,
+            fixed & ~state.is_plain,
             state.is_plain,
             jnp.where(state.is_plain, newton.halt, halt_if(restarts > self.restarts)),
         )
@@ -97,7 +103,33 @@ class PlainThenProximal(ProximalNewton):
 
 def _begin(setup: Setup, is_plain: Array) -> _State:
     newton, zero = begin(setup.form, setup.start, jnp.where(is_plain, 0, 1)), jnp.int32(0)
-    return _State(newton, newton.merits[0], zero, zero, zero, is_plain, halt_if(False))
+    return _State(
+        newton,
+        newton.merits[0],
+        zero,
+        zero,
+        zero,
+        jnp.zeros(setup.start.shape, bool),
+        is_plain,
+        halt_if(False),
+    )
+
+
+def _numeraire(setup: Setup, z: Array, seed: Array) -> Array:
+    """One of the unknowns that have collapsed, if any has.
+
+    Where only the ratios of prices matter, shrinking them all lowers the merit and solves nothing.
+    """
+    collapsed = (z > 0) & (z < 1e-6 * setup.form.interior(setup.start))
+    draws = jnp.where(collapsed, noise(len(z), -seed, z.dtype), 0)
+    return collapsed & (draws == draws.max())
+
+
+def _fixing(setup: Setup, fixed: Array) -> Box:
+    value, (lower, upper) = setup.form.interior(setup.start), setup.form.bounds
+    return setup.form._replace(
+        lower=jnp.where(fixed, value, lower), upper=jnp.where(fixed, value, upper)
+    )
 
 
 def _scattered(setup: Setup, seed: Array) -> Array:
