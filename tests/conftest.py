@@ -31,6 +31,13 @@ def rng():
     return np.random.default_rng(0)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _share_compiled_code(tmp_path_factory):
+    """Between the modules that one process runs."""
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Every compiled program holds memory mappings, of which a process has a limited number."""

@@ -134,11 +134,11 @@ def _is_off_by_noise_alone(
     # Prices collapse together, so what is about as small goes with them.
     noise |= relative <= jnp.minimum(1e3 * largest(jnp.where(noise, relative, 0)), 256 * eps)
     constants = significant(rows.constants)
-    is_gross = rows.violation > jnp.maximum(hidden, _VISIBLE * rows.terms)
-    anchored = (constants > _VISIBLE * rows.terms) & ~off
+    anchored, is_gross = (x > _VISIBLE * rows.terms for x in (constants, rows.violation))
+    misses = off & (rows.violation > hidden) & (anchored | (is_gross & (constants > 0)))
     share = slopes.magnitudes(jnp.where(noise, sizes, 0))
-    needed = (anchored & (share > _VISIBLE * rows.terms)) | (share > rows.room)
-    return ~off.any() | ~(needed | (is_gross & (constants > 0))).any()
+    needed = (anchored & ~off & (share > _VISIBLE * rows.terms)) | (share > rows.room)
+    return ~off.any() | ~(needed | misses).any()
 
 
 def _is_on_a_ray(rows: Rows, slopes: Slopes) -> Array:

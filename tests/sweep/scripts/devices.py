@@ -85,7 +85,21 @@ def solve_inside_shard_map():
         check_gradients(jax.shard_map(function, mesh=mesh, **specs), qs)
 
 
+def no_data_cross_devices():
+    """Whether the arrays show their mesh, or only `in_shardings` does."""
+    mesh, data = sharded(AxisType.Auto)
+    split = NamedSharding(mesh, SPLIT)
+    for function, inputs in (solve, (Ms, qs)), (solve_nonlinear, data):
+        step = jax.grad(lambda *data, f=function: jax.vmap(f)(*data).sum(), 1)
+        program = jax.jit(step, in_shardings=split).lower(*inputs).compile()
+        assert "all-gather" not in program.as_text()
+        dq = np.asarray(program(*inputs))
+        assert dq.any()
+        np.testing.assert_allclose(np.einsum("bij,bi->bj", Ms, dq)[dq != 0], -1)
+
+
 if __name__ == "__main__":
+    no_data_cross_devices()
     sweep_uses_every_device()
     sweep_of_slow_instances()
     solve_on_sharded_arrays()
