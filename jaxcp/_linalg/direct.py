@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from jaxcp._linalg.gmres import Map, gmres, norm
-from jaxcp._linalg.ldl import SignedLDL
+from jaxcp._linalg.ldl import SignedLDL, symmetrising_signs
 from jaxcp._linalg.pattern import Pattern, Route, place
 
 EPSILON = float(np.finfo(float).eps)
@@ -48,6 +48,7 @@ class Factoriser:
     def load(self, values: np.ndarray) -> None:
         """Take the matrix with these values at the pattern's positions."""
         pattern, self.exchanges_rows, self._margin = self._pattern, False, _FIRST_MARGIN
+        self.tilt: np.ndarray | float = 1.0
         if np.array_equal(values, self._values):
             return
         self._values, self.scale = values, _balance(pattern, values)
@@ -59,17 +60,30 @@ class Factoriser:
         self._couplings.data[pattern.diagonal] = 0
         self._is_symmetric = self._symmetric is not None and self._symmetric.load(scaled)
 
+    def tilt_to(self, x: np.ndarray) -> None:
+        """Weigh the proximal term for unknowns of the sizes of x.
+
+        Equilibration cannot tell the units of a program's variables from those of its multipliers:
+        scaling one side up and the other down leaves the constraints' entries as they are.
+        """
+        signs = symmetrising_signs(self._pattern, self.matrix.data)
+        if signs is None:
+            return
+        plus, minus = (np.abs(x[(signs == sign) & (x != 0)]) for sign in (1, -1))
+        if len(plus) and len(minus):
+            self.tilt = (np.median(minus) / np.median(plus)) ** signs
+
     def factor(self, shift: np.ndarray) -> None:
         """Factor with `shift`, and a proximal term that is just large enough to keep that stable.
 
         Eliminating j leaves rounding of `eps |a_ij a_ji| / pivot_j` in pivot i. The term exceeds
         it: about `sqrt(eps)` where two zeros of the diagonal face each other, else about `eps`.
         """
-        settings = self._margin, self.exchanges_rows
+        settings = self._margin, self.exchanges_rows, np.max(self.tilt)
         if settings == self._factored[0] and np.array_equal(shift, self._factored[1]):
             return
         self._factored, noise = (settings, shift), self._margin * EPSILON
-        pivots = np.abs(self._diagonal) + shift + noise**0.5
+        pivots = np.abs(self._diagonal) + shift + noise**0.5 * self.tilt
         self._shift = shift + noise * (self._couplings @ (1 / pivots) + _LONE_PIVOT)
         self._weights = 1 / (1 + shift)
         try:

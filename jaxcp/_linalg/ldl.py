@@ -27,7 +27,7 @@ class SignedLDL:
 
     def load(self, values: np.ndarray) -> bool:
         """Take the values at the pattern's positions, if they are of the kind that can be taken."""
-        if (signs := _symmetrising_signs(self._pattern, values)) is None:
+        if (signs := symmetrising_signs(self._pattern, values)) is None:
             return False
         self._signs = signs
         self._triangle.data[:] = (signs[self._pattern.rows] * values)[self._lower]
@@ -40,7 +40,7 @@ class SignedLDL:
         return lambda right: self._solver.solve(self._signs * right)
 
 
-def _symmetrising_signs(pattern: Pattern, values: np.ndarray) -> np.ndarray | None:
+def symmetrising_signs(pattern: Pattern, values: np.ndarray) -> np.ndarray | None:
     """Signs for the rows that make the matrix symmetric to within rounding, if there are any."""
     mirrored, size = values[pattern.mirror], pattern.size
     if (

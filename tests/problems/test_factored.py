@@ -59,6 +59,14 @@ def test_units_change_nothing(unit, spread, rng):
     np.testing.assert_allclose(prices, MARKET.by_simplex().eqlin.marginals, rtol=1e-8)
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_money_and_power_may_have_any_units(unit):
+    solution = solve(MARKET._replace(cost=unit * MARKET.cost).conditions()[1])
+    assert solution.success
+    expected = unit * MARKET.by_simplex().eqlin.marginals
+    np.testing.assert_allclose(solution.z[MARKET.prices], expected, rtol=1e-6)
+
+
 def test_huge_bounds_stand_for_none():
     assert_solves(solve(lower=np.maximum(LOWER, -1e20), upper=np.minimum(UPPER, 1e20)))
 

@@ -99,7 +99,7 @@ def test_a_small_diagonal_beside_a_skew_part_does_not_slow_the_steps(rng):
 
 
 @pytest.mark.slow
-def test_singular_problem_is_solved_if_feasible_and_else_gives_up(rng):
+def test_singular_problem_is_solved_if_feasible_and_else_proved_not_to_be(rng):
     M = stencil(0) - sp.diags_array(stencil(0).sum(axis=1))
     q = -M @ rng.uniform(1, 2, N)
     solution = jaxcp.solve(jaxcp.LCP(M, q, ZERO, NONE))
@@ -109,7 +109,8 @@ def test_singular_problem_is_solved_if_feasible_and_else_gives_up(rng):
         jaxcp.LCP(M, q - 1e-3, ZERO, NONE),
         jaxcp.LCP(-stencil(9), ZERO - 1, ZERO, NONE),
     ):
-        failure = jaxcp.solve(hopeless)
+        assert jaxcp.solve(hopeless).status == Status.INFEASIBLE
+        failure = jaxcp.solve(hopeless, jaxcp.NewtonKrylov())
         assert failure.status in (Status.STALLED, Status.MAX_STEPS)
         assert np.isfinite(failure.z).all()
         assert "monotone" in failure.explain()

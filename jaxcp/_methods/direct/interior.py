@@ -12,6 +12,7 @@ from jaxcp._methods.direct.problem import Candidate, HostBox
 _FIRST_PROXIMAL = 1e-7
 _SOLVE_TOLERANCE = 1e-6
 _TO_BOUNDARY = 0.995
+_LOPSIDED = 10
 _PATIENCE = 15
 _SHORT_STEP, _JAMMED = 0.03, 6
 _NEAR = 1e-7  # the relative residual at which to try landing, however unsettled the active set
@@ -50,16 +51,15 @@ class _Path:
     def start(self, near: np.ndarray, reach: float = 0.0) -> Self:
         """Mehrotra's start: replace the bounds by springs, then shift into the interior."""
         box, nearest = self.box, self.box.project(near)
-        move = self._factor_and_solve(
-            np.minimum(self._spread(self.signs**2), 1), -box.evaluate(nearest)
-        )
-        self.z = nearest + move
-        gaps, forces = self.signs * (self.z[self.rows] - self.bounds), -self.signs * move[self.rows]
-        level = np.abs(move[self.rows]).max(initial=0) or np.abs(self.z).max() or 1.0
-        level = max(level, reach)
-        self.gaps = np.maximum(gaps, 0) + level
+        tilt = box.linear.tilt + np.zeros_like(near)
+        move = self._factor_and_solve(tilt * (self._spread(self.signs**2) > 0), -box.evaluate(nearest))
+        self.z, root = nearest + move, np.sqrt(tilt[self.rows])
+        gaps = root * self.signs * (self.z[self.rows] - self.bounds)
+        forces = -root * self.signs * move[self.rows]
+        level = max(np.abs(forces).max(initial=0) or np.abs(self.z).max() or 1.0, reach)
+        gaps, forces = np.maximum(gaps, 0) + level, np.maximum(forces, 0) + level
         # A distant bound, such as 1e20 for none, must not outweigh the others.
-        self.forces = (np.maximum(forces, 0) + level) * np.minimum(1, 10 * level / self.gaps)
+        self.gaps, self.forces = gaps / root, root * forces * np.minimum(1, 10 * level / gaps)
         return self
 
     def resume(self, iterate: Iterate) -> Self:
@@ -74,7 +74,7 @@ class _Path:
         return Iterate(self.z * scale, gaps * scale, forces / scale, self.proximal)
 
     def _factor_and_solve(self, stiffness: np.ndarray, right: np.ndarray) -> np.ndarray:
-        shift = stiffness + self.held + self.proximal
+        shift = stiffness + self.held + self.proximal * self.box.linear.tilt
         return self.moving * self.box.linear.factor_and_solve(
             shift, self.moving * right, _SOLVE_TOLERANCE
         )
@@ -133,12 +133,18 @@ def take_one_step(
 
 
 def follow_paths(box: HostBox) -> Iterator[Candidate]:
-    """A candidate for each step. A path that starts well inside the solution jams, so a second
-    one starts far outside where the first one ended."""
-    origin = np.zeros_like(box.q)
-    first = _Path(box).start(origin)
-    yield from _follow(first)
-    if (reach := 100 * np.abs(first.z).max()) < np.inf:
+    """A candidate for each step. A path that fails still shows the sizes of the unknowns, so the
+    next is tilted to suit them. The last starts far outside them, since one from inside can jam."""
+    origin, linear = np.zeros_like(box.q), box.linear
+    path = _Path(box).start(origin)
+    yield from _follow(path)
+    if not np.isfinite(path.z).all():
+        return
+    linear.tilt_to(path.z * ~np.logical_or(*path.active_sets()))
+    if np.max(linear.tilt) > _LOPSIDED:
+        path = _Path(box).start(origin)
+        yield from _follow(path)
+    if (reach := 100 * np.abs(np.sqrt(linear.tilt) * path.z).max()) < np.inf:
         yield from _follow(_Path(box).start(origin, reach))
 
 

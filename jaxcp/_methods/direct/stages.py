@@ -19,7 +19,7 @@ from jaxcp._verdict.check import screen
 from jaxcp._verdict.estimated import Estimate, screen_estimated
 from jaxcp._verdict.farkas import proves_infeasible
 
-HOST_STEPS = 400
+_STEPS = 600
 
 
 def solve_on_host(
@@ -54,7 +54,7 @@ class DirectInteriorPoint(Solver):
     _resumes = True
 
     def _step_cap(self, form: OperatorBox) -> int:
-        return HOST_STEPS
+        return _STEPS
 
     def _run(
         self, form: OperatorBox, start: Array, limits: Limits, before: Attempt | None
