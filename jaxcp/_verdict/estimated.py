@@ -34,6 +34,8 @@ class Sizes(NamedTuple):
     ceiling: Array | float = jnp.inf
     backward_error: Array | float = 0.0
     """The worst row's, for a form where running away shifts an error to rows with small terms."""
+    visible: Array | float = jnp.inf
+    """A share of each row's own constant, which large constants elsewhere do not excuse."""
 
     @classmethod
     def of(cls, terms: Array, constant: Array, reach: Array, data: Array, point: Array) -> "Sizes":
@@ -111,7 +113,7 @@ def screen_estimated(
     # Failing an estimate, the residual must be small beside what a typical row carries.
     load = jnp.minimum(sizes.data, load_at(form, point, check.f).mean())
     doubt = (epsilon(point.dtype) + sizes.backward_error) * sizes.terms
-    balanced = largest(violation + doubt) <= allowed * load
+    balanced = (largest(violation + doubt) <= allowed * load) & (violation <= sizes.visible).all()
     solved = sizes.admit(violation) & jnp.where(estimate.is_resolved, accurate, balanced)
     check = Check.of(check.f, check.residual, solved)
     return check._replace(settled=solved & sizes.is_rounding(violation))

@@ -21,7 +21,7 @@ from jaxcp._verdict.estimated import (
 )
 from jaxcp._verdict.fading import has_faded
 from jaxcp._verdict.rays import is_lost_on_a_ray
-from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack, residue
+from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack, residue, significant
 
 _VISIBLE = 0.01  # a share of a row's terms that rounding cannot explain
 
@@ -54,7 +54,9 @@ def _affine_sizes(form: OperatorBox, point: Array, f: Array) -> Sizes:
     sizes = Sizes.of(terms, form.q, reach, binding_level(data, slack), point)
     # A constant that is a rounded zero can make a degenerate row impossible to meet.
     whole_reach = form.M.magnitude(form.M.ones) * sizes.unknowns
-    return sizes._replace(allowance=sizes.allowance + residue(form.q, whole_reach))
+    allowance, own = sizes.allowance + residue(form.q, whole_reach), significant(form.q)
+    visible = jnp.where(own > 0, _VISIBLE * own, jnp.inf)
+    return sizes._replace(allowance=allowance, visible=visible)
 
 
 @load_at.register

@@ -52,7 +52,9 @@ class _Path:
         """Mehrotra's start: replace the bounds by springs, then shift into the interior."""
         box, nearest = self.box, self.box.project(near)
         tilt = box.linear.tilt + np.zeros_like(near)
-        move = self._factor_and_solve(tilt * (self._spread(self.signs**2) > 0), -box.evaluate(nearest))
+        move = self._factor_and_solve(
+            tilt * (self._spread(self.signs**2) > 0), -box.evaluate(nearest)
+        )
         self.z, root = nearest + move, np.sqrt(tilt[self.rows])
         gaps = root * self.signs * (self.z[self.rows] - self.bounds)
         forces = -root * self.signs * move[self.rows]
