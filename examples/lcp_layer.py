@@ -3,6 +3,8 @@
 The task is to predict what eight competing firms produce from six indicators of their costs. The
 data come from a market equilibrium in which firms shut down or run at capacity, so a layer that
 solves for an equilibrium has the right shape. Everything runs in float32.
+
+Each batch is divided among the devices. JAX_NUM_CPU_DEVICES=2 makes two of a CPU.
 """
 
 import jax
@@ -10,11 +12,13 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcp
 
 INDICATORS, HIDDEN, FIRMS = 6, 32, 8
 EPOCHS, BATCH, TRAINING, HELD_OUT = 200, 50, 500, 2000
+SPLIT = NamedSharding(Mesh(jax.devices(), "batch"), PartitionSpec("batch"))
 
 
 def make_data(rng):
@@ -60,6 +64,7 @@ def train(network, weights, x, y, rng):
     optimiser = optax.adam(optax.cosine_decay_schedule(0.02, EPOCHS * TRAINING // BATCH))
 
     def loss(weights, rows):
+        rows = jax.lax.with_sharding_constraint(rows, SPLIT)
         return jnp.mean((network(weights, x[rows]) - y[rows]) ** 2)
 
     def step(state, rows):

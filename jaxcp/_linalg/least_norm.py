@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import Node, is_concrete
 from jaxcp._batch.stack import Stack, map_instances, on_stacks, revise_instances
 from jaxcp._linalg.block import masked, solve_block
-from jaxcp._linalg.dense import SMALL, matmul, matvec
+from jaxcp._linalg.dense import SMALL, diagonal_matrix, magnitude_matvec, matmul, matvec
 from jaxcp._linalg.scaling import equilibrate
+
+_REFINEMENTS = 8
 
 
 class Structured(Node, abc.ABC):
@@ -105,10 +108,31 @@ def _decompose_doubtful(
     def decompose(system: tuple[Structured, Array, Array], _: Array) -> Array:
         matrix, chosen, right = system
         block = masked(matrix.todense(), chosen)
-        solution = least_norm(block.T if transpose else block, right)
+        block = block.T if transpose else block
+        exact, is_regular = _refined(block + diagonal_matrix((~chosen).astype(block.dtype)), right)
+        solution = jnp.where(is_regular, exact, least_norm(block, right))
         return jnp.where(chosen[:, None], solution, 0)
 
     return revise_instances(decompose, systems, solutions, doubtful)
+
+
+def _refined(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """The solution by iterative refinement, and whether rounding each entry leaves it determined.
+
+    Constraints at a small angle square the condition number, and so look singular in any norm.
+    The spectral radius of `|inverse| |matrix|`, which bounds the effect of rounding, is not squared.
+    """
+    inverse = jnp.linalg.inv(matrix)
+
+    def improve(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, v, _ = state
+        image = magnitude_matvec(inverse, magnitude_matvec(matrix, v))
+        growth = (image / v).max()
+        return x + matmul(inverse, right - matmul(matrix, x)), image / image.max(), growth
+
+    start = jnp.zeros_like(right), jnp.ones(len(matrix), matrix.dtype), jnp.ones((), matrix.dtype)
+    x, _, radius = lax.fori_loop(0, _REFINEMENTS, improve, start)
+    return x, radius < epsilon(matrix.dtype) ** -0.7
 
 
 def least_norm(matrix: Array, right: Array) -> Array:

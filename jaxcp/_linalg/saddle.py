@@ -51,7 +51,7 @@ class Saddle(Structured):
         system = (gather if is_small else native(gather))(self, chosen, right)
         matrix, loads, used, scales, places, fits = system
         moves = solve_block(matrix, used, loads)[0] if is_small else factor(matrix).solve(loads)
-        sound = fits & (jnp.abs(moves[:, -1]) < 0.03 / epsilon(moves.dtype)).all()
+        sound = fits & (jnp.abs(moves[:, -1]) < epsilon(moves.dtype) ** -0.75).all()
         moves = jnp.take(scales[:, None] * moves[:, :-1], places, 0, mode="clip")
         return jnp.where(chosen[:, None], moves, 0), sound
 

@@ -15,9 +15,9 @@ from jaxcp._verdict.rows import (
     Rows,
     Slopes,
     greatest_unknown,
-    holds_its_own,
     judge_rows,
     screen_rows,
+    witnesses,
 )
 from jaxcp._verdict.tolerance import binding_level, is_slack, rounding_allowance
 
@@ -36,9 +36,7 @@ def _screen(form: AffineBox, z: Array, tol: Array | None) -> Check:
     residual = largest(form.natural_residual(z, f))
 
     def is_pinned() -> Array:
-        """A row that is accurate beside its constant shows that its unknowns are on no ray."""
-        witnesses = (holds_its_own(rows) & (rows.terms > 0)).astype(z.dtype)
-        return (~free | (magnitude_matvec(form.M.T, witnesses) > 0)).all()
+        return (~free | (magnitude_matvec(form.M.T, witnesses(rows)) > 0)).all()
 
     check = screen_rows(rows, f, residual, rounding_allowance(form.q, reach), is_pinned)
     ample = (residual <= relative_tolerance(z.dtype) * rows.level) | (rows.level == 0)

@@ -67,7 +67,7 @@ def screen_rows(
     exact = _is_within(rows, 0).all()
     least = _least_nonzero(rows.constants)
     own = rows._replace(constants=jnp.maximum(rows.constants, least))
-    certain = exact & holds_its_own(own).all()
+    certain = exact & _holds_its_own(own).all()
     if is_pinned is not None:
         certain = lax.cond(exact & ~certain, is_pinned, lambda: certain)
     sharp = (rows.violation <= data_tolerance(residual.dtype) * own.constants).all()
@@ -85,7 +85,7 @@ def judge_rows(rows: Rows, slopes: Slopes, greatest: Array, hidden: Array | floa
     rows = rows._replace(violation=forgiven)
     passes = _is_within(rows, rounding_allowance(rows.constants, reach) + hidden).all()
     passes &= _is_off_by_noise_alone(rows, slopes, greatest, hidden)
-    doubtful = passes & ~holds_its_own(rows).all()
+    doubtful = passes & ~_holds_its_own(rows).all()
     return lax.cond(doubtful, lambda: ~_is_on_a_ray(rows, slopes), lambda: passes)
 
 
@@ -95,7 +95,12 @@ def greatest_unknown(matrix: Array, moving: Array) -> Array:
     return jnp.maximum(columns * largest(moving / columns), largest(moving))
 
 
-def holds_its_own(rows: Rows) -> Array:
+def witnesses(rows: Rows) -> Array:
+    """Ones for the rows of an affine problem that show their unknowns to be on no ray."""
+    return (_holds_its_own(rows) & (rows.terms > 0)).astype(rows.terms.dtype)
+
+
+def _holds_its_own(rows: Rows) -> Array:
     """Which rows are accurate beside their own constant."""
     return _uncertainty(rows) <= data_tolerance(rows.terms.dtype) * rows.constants
 
@@ -157,4 +162,4 @@ def _is_on_a_ray(rows: Rows, slopes: Slopes) -> Array:
     data, sure = jax.vmap(slopes.magnitudes)(parts * jnp.abs(slopes.moving)[None])
     # Without any data, every multiple of a solution is one.
     has_data = (significant(rows.constants) > 0) | (sure > 0)
-    return (has_data & ~holds_its_own(rows._replace(constants=rows.constants + data))).any()
+    return (has_data & ~_holds_its_own(rows._replace(constants=rows.constants + data))).any()

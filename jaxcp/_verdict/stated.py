@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcp._base.precision import relative_tolerance
 from jaxcp._forms.base import largest
@@ -13,7 +13,7 @@ from jaxcp._forms.piecewise import ReducedPiecewise
 from jaxcp._forms.stated import Stated
 from jaxcp._linalg.dense import magnitude_matvec
 from jaxcp._verdict.check import Check, screen
-from jaxcp._verdict.rows import Rows, holds_its_own, screen_rows
+from jaxcp._verdict.rows import Rows, screen_rows, witnesses
 
 
 @screen.register
@@ -55,13 +55,9 @@ def _screen_exactly(
     rows: Rows, f: Any, residual: Array, point: Array, terms: Callable[[Array], Array]
 ) -> Check:
     """With no allowance for rounding. `terms` gives those of all rows for the unknowns' sizes."""
-    check = screen_rows(rows, f, residual, jnp.zeros_like(rows.terms))
 
-    def is_vouched_for() -> Array:
-        """A row that is accurate beside its constant shows that its unknowns are on no ray."""
-        witnesses = (holds_its_own(rows) & (rows.terms > 0)).astype(point.dtype)
-        (support,) = jax.vjp(terms, jnp.abs(point))[1](witnesses)
+    def is_pinned() -> Array:
+        (support,) = jax.vjp(terms, jnp.abs(point))[1](witnesses(rows))
         return ((point == 0) | (support != 0)).all()
 
-    certain = lax.cond(check.settled & ~check.certain, is_vouched_for, lambda: check.certain)
-    return check._replace(certain=certain)
+    return screen_rows(rows, f, residual, jnp.zeros_like(rows.terms), is_pinned)
