@@ -120,7 +120,7 @@ def _refined(matrix: Array, right: Array) -> tuple[Array, Array]:
     """The solution by iterative refinement, and whether rounding each entry leaves it determined.
 
     Constraints at a small angle square the condition number, and so look singular in any norm.
-    The spectral radius of `|inverse| |matrix|`, which bounds the effect of rounding, is not squared.
+    The spectral radius of `|inverse| |matrix|`, which bounds rounding's effect, is not squared.
     """
     inverse = jnp.linalg.inv(matrix)
 

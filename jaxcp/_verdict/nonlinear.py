@@ -60,14 +60,13 @@ def _judge(form: NonlinearBox, z: Array) -> Array:
     )
     magnitudes = partial(magnitude_matvec, jacobian)
     # Cancellation inside f is invisible, so a root near zero needs an absolute margin.
-    hidden = jnp.minimum(
-        8 * epsilon(z.dtype) * unit * magnitudes(free.astype(z.dtype)),
-        30 * relative_tolerance(z.dtype) * jnp.maximum(halfway, beside),
-    )
+    hidden = 8 * epsilon(z.dtype) * unit * magnitudes(free.astype(z.dtype))
     # Faint unknowns are no noise if f has a pole where they vanish.
     hidden = jnp.where(jnp.isfinite(samples[-1]).all(), hidden, 0)
+    # A steep slope would make any margin huge, so the row's own values limit it.
+    most = 30 * relative_tolerance(z.dtype) * jnp.maximum(halfway, beside)
     slopes = Slopes(jacobian, magnitudes, moving, rows.terms > 0)
-    passes = judge_rows(rows, slopes, greatest_unknown(jacobian, moving), hidden)
+    passes = judge_rows(rows, slopes, greatest_unknown(jacobian, moving), hidden, most)
     return passes & ~has_faded(form, start, z, f, rows.terms)
 
 

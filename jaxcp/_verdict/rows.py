@@ -75,15 +75,23 @@ def screen_rows(
     return check._replace(settled=exact & sharp, certain=certain)
 
 
-def judge_rows(rows: Rows, slopes: Slopes, greatest: Array, hidden: Array | float = 0.0) -> Array:
+def judge_rows(
+    rows: Rows,
+    slopes: Slopes,
+    greatest: Array,
+    hidden: Array | float = 0.0,
+    most: Array | float = jnp.inf,
+) -> Array:
     """`greatest` gives, in each unknown's units, the largest one whose rounding can reach it.
-    `hidden` is the rounding error of terms that the linearisation does not show."""
+    `hidden` is the rounding error of terms that the linearisation does not show, and `most` caps
+    each row's whole margin for rounding."""
     sizes = jnp.stack([jnp.where(slopes.moving != 0, greatest, 0), greatest])
     reach, whole_reach = jax.vmap(slopes.magnitudes)(sizes)
     # A constant that is a rounded zero can make a degenerate row impossible to meet.
     forgiven = jnp.maximum(rows.violation - residue(rows.constants, whole_reach), 0)
     rows = rows._replace(violation=forgiven)
-    passes = _is_within(rows, rounding_allowance(rows.constants, reach) + hidden).all()
+    margin = jnp.minimum(rounding_allowance(rows.constants, reach) + hidden, most)
+    passes = _is_within(rows, margin).all()
     passes &= _is_off_by_noise_alone(rows, slopes, greatest, hidden)
     doubtful = passes & ~_holds_its_own(rows).all()
     return lax.cond(doubtful, lambda: ~_is_on_a_ray(rows, slopes), lambda: passes)
