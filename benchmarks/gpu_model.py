@@ -88,19 +88,26 @@ def qpax_steps(M, q):
 
 def solves(names):
     """A whole solve of 4,096 symmetric problems, each solver with its default tolerance."""
-    print_header("n", "solver", "steps of the slowest", "launches", "MB written", "host waits")
+    print_header("n", "solver", "steps: median, most", "launches", "MB written", "host waits")
     for n in 16, 17, 64, 256:
         # A smaller sample at n = 256 keeps the CPU's part short.
-        data = families.symmetric(np.random.default_rng(n), COUNT if n <= 64 else 256, n)
+        data = families.symmetric(np.random.default_rng(n), COUNT if n <= 64 else 128, n)
         data = [array.astype(np.float32) for array in data]
         for name, count_steps in ("LCP", jaxcp_steps), ("qpax", qpax_steps):
             if name in names:
                 layer, shapes = layers.LAYERS[name](n)
                 layer = layer if name == "LCP" else plain_qpax
-                steps = int(count_steps(*data).max())
+                steps = np.asarray(count_steps(*data))
                 program, _ = compiled(lambda data, layer=layer: jax.vmap(layer)(*data), shapes)
-                launches, written, waits = program.cost(steps)
-                print_row(n, name, steps, launches, written / 1e6, waits)
+                launches, written, waits = program.cost(int(steps.max()))
+                print_row(
+                    n,
+                    name,
+                    f"{np.median(steps):.0f}, {steps.max()}",
+                    launches,
+                    written / 1e6,
+                    waits,
+                )
 
 
 def plain_qpax(M, q):

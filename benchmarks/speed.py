@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import peers
 from families import batch_size, failures
-from harness import describe_machine, print_header, print_row, race, seconds
+from harness import describe_machine, print_header, print_row, race
 
 import jaxcp
 
@@ -191,10 +191,17 @@ def latency(_):
         output = subprocess.check_output([sys.executable, "-c", _FIRST_CALL.format(call)])
         print_row(f"first `{call}` in a new process", float(output) * 1e3)
     (M,), (q,) = families.symmetric(np.random.default_rng(0), 1, 16)
-    for name, call in ("outside `jit`", z_of), ("under `jit`", jax.jit(z_of)):
-        assert not failures(M, q, call(M, q))
-        times = [seconds(partial(call, M, q))[0] for _ in range(200)]
-        print_row(f"a later call {name}", statistics.median(times) * 1e3)
+    alone = jax.jit(lambda M, q: jaxcp.solve(jaxcp.LCP(M, q), jaxcp.PrincipalPivoting()).z)
+    calls = {
+        "outside `jit`": z_of,
+        "under `jit`": jax.jit(z_of),
+        "of the first method alone": alone,
+    }
+    data = jnp.asarray(M), jnp.asarray(q)
+    times, results = race({name: partial(call, *data) for name, call in calls.items()}, 10, 100)
+    for name, z in results.items():
+        assert not failures(M, q, z)
+        print_row(f"a later call {name}", times[name] * 1e3)
 
 
 def variants(_):
