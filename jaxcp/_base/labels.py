@@ -1,7 +1,9 @@
 """The labels of pandas objects, and the names that entries get from them. pandas is optional."""
 
+import contextlib
 import itertools
 import sys
+import traceback
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -26,6 +28,23 @@ def import_pandas() -> Any:
     except ImportError as error:
         raise ImportError("tables need pandas: pip install pandas") from error
     return pandas
+
+
+@contextlib.contextmanager
+def advice_on_tracers() -> Iterator[None]:
+    """Around a user's function: says what to do when NumPy or pandas is given a traced value."""
+    try:
+        yield
+    except jax.errors.TracerArrayConversionError as error:
+        frames = traceback.walk_tb(error.__traceback__)
+        if any(frame.f_globals.get("__name__", "").startswith("pandas.") for frame, _ in frames):
+            error.add_note(
+                "pandas cannot compute with the values that JAX traces. Convert the Series or "
+                "DataFrame first, with jnp.asarray(table)."
+            )
+        else:
+            error.add_note("Write the function with jax.numpy, since JAX traces its arguments.")
+        raise
 
 
 def is_numbers(value: Any) -> bool:

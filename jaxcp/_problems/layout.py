@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcp._base.inputs import as_array, cast, floating_arrays, on_device, shape_error, unlabelled
-from jaxcp._base.labels import is_numbers, is_pandas
+from jaxcp._base.labels import advice_on_tracers, is_numbers, is_pandas
 
 _DEFAULT_BOUNDS = {"lower": 0.0, "upper": math.inf}
 
@@ -164,11 +164,8 @@ def flat_function(
     tables = {name: x for name, x in arguments.leaves.items() if is_pandas(x)}
 
     def call(z: Array, data: dict[str, Any]) -> Array:
-        try:
+        with advice_on_tracers():
             return layout.flatten_result(f(layout.restore(z), *arguments.restore(data)))
-        except jax.errors.TracerArrayConversionError as error:
-            error.add_note("Write f with jax.numpy, and give it pandas objects through args.")
-            raise
 
     def call_with_tables(z: Array, data: dict[str, Any]) -> Array:
         # Asked of a traced z, since pandas would take in a concrete one where a solve cannot.
@@ -178,13 +175,23 @@ def flat_function(
         try:
             return call(z, data)
         except (TypeError, AttributeError, IndexError) as error:
-            error.add_note(
-                f"The pandas objects in args ({', '.join(tables)}) reach f as arrays. To take a "
-                "table's columns by name, pass dict(table)."
-            )
+            for name, table in tables.items():
+                error.add_note(_how_it_arrives(name, table))
             raise
 
     return call_with_tables if tables else call
+
+
+def _how_it_arrives(name: str, table: Any) -> str:
+    if is_pandas(unlabelled(table)):
+        return (
+            f"{name} holds more than numbers, so it reaches f unconverted. Pass dict(table), whose "
+            "columns of numbers become arrays; pd.get_dummies makes a matrix of a column of names."
+        )
+    return (
+        f"{name} reaches f as an array, without labels. To take columns by name, pass dict(table). "
+        "A row's position is table.index.get_loc(label)."
+    )
 
 
 def flat_inputs(layout: Layout, arguments: Arguments) -> tuple[Array, dict[str, Any]]:

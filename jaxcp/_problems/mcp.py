@@ -77,7 +77,15 @@ class MCP(BoundedProblem):
         origin, data = flat_inputs(layout, arguments)
 
         flat_f = flat_function(self.f, layout, arguments)
-        function = Function(flat_f, origin, data)
+        try:
+            function = Function(flat_f, origin, data)
+        except KeyError as error:
+            if z0 is not None:
+                raise
+            raise ValueError(
+                f"f asks for the key {error}. Without z0, z has only the parts that a bound lists: "
+                f"z{', z'.join(layout.keys)}. Give solve a z0 with every unknown."
+            ) from error
         if function.output.dtype.itemsize > origin.dtype.itemsize:  # f closes over wider data
             origin = origin.astype(function.output.dtype)
             function = Function(flat_f, origin, data)

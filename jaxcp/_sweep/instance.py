@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcp._base.inputs import as_array, cast
+from jaxcp._base.labels import advice_on_tracers
 from jaxcp._base.program import Program
 from jaxcp._base.pytree import is_concrete, select
 from jaxcp._base.solution import Solution
@@ -155,7 +156,8 @@ def _trace(
 
 
 def _build(build: Callable[..., Problem], arguments: Arguments, rows: list[Array]) -> Problem:
-    problem = arguments.call(build, rows)
+    with advice_on_tracers():
+        problem = arguments.call(build, rows)
     if not isinstance(problem, Problem):
         raise TypeError(
             "build must return a jaxcp problem such as LCP(M, q), but returned "

@@ -28,7 +28,8 @@ Columns = Iterator[tuple[str, Any]]
 def sweep_table(grid: Grid, results: Any) -> Any:
     """A pandas DataFrame with a row for each point of a grid, in row-major order.
 
-    Its columns are the parameters, then `status` (by name), `residual`, `steps` and each unknown.
+    Its columns are the parameters, then `status` (as text, such as "SOLVED"), `success`,
+    `residual`, `steps` and each unknown.
 
     Args:
         grid: The `Grid` that was swept.
@@ -63,6 +64,7 @@ def _solution(solution: Solution, depth: int) -> Columns:
         raise shape_error("status", np.shape(solution.status), "one instance at each point")
     names = [status.name for status in Status]
     yield "status", import_pandas().Categorical.from_codes(np.ravel(solution.status), names)
+    yield "success", np.ravel(solution.success)
     yield "residual", np.ravel(solution.residual)
     yield "steps", np.ravel(solution.steps)
     labels = solution._notes.get("labels", {})

@@ -52,6 +52,15 @@ def test_f_gets_arrays_unless_it_converts_pandas_itself():
         np.testing.assert_allclose(levels(problem), [4, 0, 5, 5], atol=1e-12)
     with pytest.raises(TypeError, match=r"dict\(table\)"):
         levels(MCP(lambda z, x: towards(z, x["wanted"]), args=(table[["wanted"]],)))
+    with pytest.raises(TypeError, match=r"args\[0\] holds more than numbers"):
+        levels(MCP(lambda z, x: z | {"price": x["wanted"] - z["price"]}, args=(table,)))
+    with pytest.raises(TypeError, match=r"jnp\.asarray\(table\)"):
+        levels(MCP(lambda z: z | {"price": WANTED - z["price"]}))
+
+
+def test_bounds_that_leave_keys_out_cannot_stand_for_a_start():
+    with pytest.raises(ValueError, match=r"key 'rent'.*z\['price'\]\. Give solve a z0"):
+        solve(MCP(towards, upper={"price": np.ones(2)}))
 
 
 @pytest.mark.parametrize(
