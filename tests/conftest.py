@@ -32,10 +32,12 @@ def rng():
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _share_compiled_code(tmp_path_factory):
-    """Between the modules that one process runs."""
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+def _share_compiled_code(pytestconfig, tmp_path_factory):
+    """Between modules, workers and runs. `pytest --cache-clear` starts afresh."""
+    cache = getattr(pytestconfig, "cache", None)
+    folder = cache.mkdir("compiled") if cache else tmp_path_factory.mktemp("compiled")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxcp._forms.base import Change, Form
 from jaxcp._forms.central import centre_tangent, find_centre
+from jaxcp._forms.degenerate import moving_unknowns
 from jaxcp._linalg.dense import diagonal_matrix
 from jaxcp._linalg.least_norm import solve_submatrix
 
@@ -100,7 +101,12 @@ class Box(Form):
         return jnp.where(slopes > 0, slopes, 1)
 
     def tangent(self, point: Array, change: Change, exists: Array) -> Array:
-        return self.motion(point, change, exists, self.is_free(point) & exists)
+        return self.motion(point, change, exists, self.moving(point, exists) & exists)
+
+    def moving(self, solution: Array, exists: Array) -> Array:
+        """The unknowns whose rows a derivative keeps at zero."""
+        form, z = lax.stop_gradient((self, solution))
+        return moving_unknowns(form.jacobian(z), z, form.evaluate(z), form.bounds, exists)
 
     def smoothed_tangent(
         self, point: Array, change: Change, exists: Array, smoothing: Array
@@ -130,7 +136,7 @@ class Box(Form):
             lower, upper = self.bounds
             # Where the bounds meet, the one that f presses on is the one that matters.
             presses_up = lax.stop_gradient(self).evaluate(lax.stop_gradient(point)) < 0
-            at_upper = (point >= upper) & ((point > lower) | presses_up)
+            at_upper = jnp.where(lower == upper, presses_up, upper - point < point - lower)
             walls = change.of(lambda form: jnp.stack(form.bounds))
             held = jnp.where(exists & ~free, jnp.where(at_upper, walls[1], walls[0]), 0)
             shift = change.of(f, (point, held))

@@ -17,12 +17,15 @@ from jaxcp._base.precision import epsilon, relative_tolerance
 from jaxcp._base.pytree import is_concrete
 from jaxcp._batch.stack import Stack, on_stacks, revise_instances
 from jaxcp._forms.base import largest
-from jaxcp._linalg.dense import matmul, matvec
+from jaxcp._linalg.block import masked
+from jaxcp._linalg.dense import diagonal, diagonal_matrix, magnitude_matvec, matmul, matvec
 from jaxcp._linalg.least_squares import damped_least_squares
+from jaxcp._linalg.scaling import equilibrate
 
 Pairs = Any  # a `jaxcp._forms.pairs.Pairs`, whose module builds on this one
 
 _NEWTON_STEPS = 40
+_NOISE = 16  # units of rounding
 
 
 def resolution(dtype: Any) -> float:
@@ -42,29 +45,74 @@ def pinned_members(
     Only an instance in which that leaves a pair undecided is assembled and examined.
     """
     doubtful = exists & (zero[0] == zero[1]).any()
-    data = lax.stop_gradient((form, point, zero[0], doubtful))
-    return on_stacks(partial(_settle_stack, as_pairs))(data)
+    return _where_doubtful(_settle_pairs, as_pairs, (form, point), zero[0], doubtful)
 
 
-def _settle_stack(as_pairs: Callable[[Any], Pairs], stack: Stack) -> Array:
-    *_, pinned, doubtful = stack.tree
-    pinned = jnp.broadcast_to(pinned, (*stack.shape, pinned.shape[-1]))
-    if pinned.size == 0 or (is_concrete(doubtful) and not doubtful.any()):
-        return pinned
-    return _settle_doubtful(as_pairs, stack, pinned, jnp.broadcast_to(doubtful, stack.shape))
-
-
-@partial(jax.jit, static_argnums=0)
-def _settle_doubtful(
-    as_pairs: Callable[[Any], Pairs], stack: Stack, pinned: Array, doubtful: Array
+def moving_unknowns(
+    jacobian: Array, z: Array, f: Array, bounds: tuple[Array, Array], exists: Array
 ) -> Array:
-    def settle(instance: tuple[Any, ...], _: Array) -> Array:
-        return _settle(as_pairs(instance[0]), instance[1])
+    """Those of a box problem: the ones that this solution or another keeps clear of the bounds."""
+    below, above = z - bounds[0], bounds[1] - z
+    gaps, size = jnp.minimum(below, above), largest(z)
+    reach = magnitude_matvec(jacobian, jnp.ones_like(z)) * size
+    touches = (gaps <= _NOISE * epsilon(z.dtype) * size) & (below + above > 0)
+    touches &= jnp.abs(f) <= resolution(z.dtype) * reach
+    inward = jnp.where(touches, jnp.sign(above - below), 0)
+    data = jacobian, z, gaps, inward
+    return _where_doubtful(_settle_box, None, data, gaps > 0, exists & touches.any())
 
-    return revise_instances(settle, stack, pinned, doubtful)
+
+def _where_doubtful(
+    settle: Callable[..., Array], setting: Any, data: Any, usual: Array, doubtful: Array
+) -> Array:
+    """`usual`, or in the doubtful instances alone `settle(setting, *data, usual)`."""
+    instance = lax.stop_gradient((data, usual, doubtful))
+    return on_stacks(partial(_settle_stack, settle, setting))(instance)
 
 
-def _settle(form: Pairs, point: Array) -> Array:
+def _settle_stack(settle: Callable[..., Array], setting: Any, stack: Stack) -> Array:
+    _, usual, doubtful = stack.tree
+    usual = jnp.broadcast_to(usual, (*stack.shape, usual.shape[-1]))
+    if usual.size == 0 or (is_concrete(doubtful) and not doubtful.any()):
+        return usual
+    return _settle_doubtful(settle, setting, stack, usual, jnp.broadcast_to(doubtful, stack.shape))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _settle_doubtful(
+    settle: Callable[..., Array], setting: Any, stack: Stack, usual: Array, doubtful: Array
+) -> Array:
+    def one(instance: tuple[Any, ...], usual: Array) -> Array:
+        return settle(setting, *instance[0], usual)
+
+    return revise_instances(one, stack, usual, doubtful)
+
+
+def _settle_box(
+    _: None, jacobian: Array, z: Array, gaps: Array, inward: Array, free: Array
+) -> Array:
+    """`inward` is the sign of the way into the box where f vanishes at a bound, and else zero."""
+    tight, jacobian = free | (inward != 0), jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    # A gap that no row would miss is rounding.
+    block, noise = masked(jacobian, tight), _NOISE * epsilon(z.dtype) * jnp.abs(z)
+    missed = jnp.abs(block) * gaps[None, :] > magnitude_matvec(jacobian, noise)[:, None]
+    free &= (inward == 0) | missed.any(axis=0)
+    inward = jnp.where(free, 0, inward)
+    rows, columns = equilibrate(block)
+    block = rows[:, None] * block * columns[None, :] + diagonal_matrix((~tight).astype(rows.dtype))
+
+    def examine() -> Array:
+        held = jnp.arange(2 * len(free)) < len(free)
+        K, signed = jnp.concatenate([block, diagonal_matrix(inward)]), jnp.tile(inward != 0, 2)
+        return free | _must_be_free(K, held, signed & ~held)[len(free) :]
+
+    # Only a singular block has other solutions, and elimination shows that far sooner than an SVD.
+    is_regular = jnp.abs(diagonal(lax.linalg.lu(block)[0])).min() > epsilon(rows.dtype) ** 0.5
+    return lax.cond(is_regular, lambda: free, examine)
+
+
+def _settle_pairs(as_pairs: Callable[[Any], Pairs], stated: Any, point: Array, _: Array) -> Array:
+    form = as_pairs(stated)
     first, second, inequalities, equations = form.split(form.is_tight(point))
     values, both = form.split(form.units.rows * form.values(point)), first & second
     smaller = jnp.where(first == second, values[0] <= values[1], first)
@@ -87,7 +135,7 @@ def _settle(form: Pairs, point: Array) -> Array:
 
 def _must_be_free(K: Array, held: Array, signed: Array) -> Array:
     """The `signed` rows that some direction makes positive, while it keeps the `held` rows zero
-    and the signed ones nonnegative. Rows of K have length one.
+    and the signed ones nonnegative. Rows of K have a length of about one.
 
     A row that can move alone is left out: its partner only repeats conditions that hold already.
     """

@@ -63,6 +63,10 @@ class LargeBox(Box):
         share = jnp.where(chosen, jacobian.scale / scale, 0)
         return Scaled(block, scale, lambda x: share * inverse(share * x) + (1 - share) * x / scale)
 
+    def moving(self, solution: Array, exists: Array) -> Array:
+        """The search for other solutions needs a dense matrix."""
+        return self.is_free(solution)
+
     def solve_free(self, z: Array, free: Array, right: Array) -> Array:
         return solve_differentiably(_free_block, (self, z, free, None), right, _solve_block)
 

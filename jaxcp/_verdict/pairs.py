@@ -6,9 +6,9 @@ from jax import Array
 from jaxcp._base.precision import epsilon, relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._forms.pairs import Pairs
-from jaxcp._linalg.dense import magnitude_matvec
+from jaxcp._linalg.dense import magnitude_matvec, matvec
 from jaxcp._verdict.check import Check, judge, screen
-from jaxcp._verdict.rows import Rows, Slopes, judge_rows, screen_rows
+from jaxcp._verdict.rows import VISIBLE, Rows, Slopes, judge_rows, screen_rows
 from jaxcp._verdict.tolerance import rounding_allowance, significant
 
 
@@ -59,8 +59,22 @@ def _rows(form: Pairs, point: Array) -> tuple[Rows, Array]:
     rows = Rows.of(violation, values, terms, constants, (room > 0) & ~vanishes)
     # Without constants, every multiple of a solution is one.
     level = jnp.where(form.c.any(), jnp.maximum(largest(rows.constants), 1), jnp.inf)
+    level = jnp.maximum(level, form.units.rows * _force(form, point))
     # Steps on the active rows can meet one that has a constant, however large other unknowns are.
-    ceiling = jnp.where(
-        significant(constants) > 0, relative_tolerance(terms.dtype) * terms, jnp.inf
-    )
+    # So only the rounding of its own sum excuses a visible share of that constant.
+    own = VISIBLE * constants + 32 * epsilon(terms.dtype) * terms
+    own = jnp.minimum(own, relative_tolerance(terms.dtype) * terms)
+    ceiling = jnp.where(significant(constants) > 0, own, jnp.inf)
     return rows._replace(level=level, ceiling=ceiling), noise
+
+
+def _force(form: Pairs, point: Array) -> Array | float:
+    """In the rows with multipliers, the largest force that those must balance. It is data to
+    them, as a bound is, since the constraints may hold the user's unknowns against it."""
+    own, others = jnp.split(form.K, [form.primal], axis=1)
+    if not others.size:
+        return 0.0
+    balances = (others != 0).any(axis=1)
+    return jnp.where(
+        balances, largest(jnp.where(balances, matvec(own, point[: form.primal]), 0)), 0
+    )

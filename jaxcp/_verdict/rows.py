@@ -19,7 +19,7 @@ from jaxcp._linalg.scaling import equilibrate
 from jaxcp._verdict.check import Check
 from jaxcp._verdict.tolerance import binding_level, residue, rounding_allowance, significant
 
-_VISIBLE = 0.01
+VISIBLE = 0.01
 """A share of a row's terms, or of an unknown, that rounding cannot explain."""
 
 
@@ -147,10 +147,10 @@ def _is_off_by_noise_alone(
     # Prices collapse together, so what is about as small goes with them.
     noise |= relative <= jnp.minimum(1e3 * largest(jnp.where(noise, relative, 0)), 256 * eps)
     constants = significant(rows.constants)
-    anchored, is_gross = (x > _VISIBLE * rows.terms for x in (constants, rows.violation))
+    anchored, is_gross = (x > VISIBLE * rows.terms for x in (constants, rows.violation))
     misses = off & (rows.violation > hidden) & (anchored | (is_gross & (constants > 0)))
     share = slopes.magnitudes(jnp.where(noise, sizes, 0))
-    needed = (anchored & ~off & (share > _VISIBLE * rows.terms)) | (share > rows.room)
+    needed = (anchored & ~off & (share > VISIBLE * rows.terms)) | (share > rows.room)
     return ~off.any() | ~(needed | misses).any()
 
 
@@ -166,7 +166,7 @@ def _is_on_a_ray(rows: Rows, slopes: Slopes) -> Array:
     ridge = diagonal_matrix(jnp.full(len(shares), 64 * epsilon(shares.dtype), shares.dtype))
     weights = jnp.linalg.solve(matmul(shares, shares.T) + ridge, shares.sum(axis=1))
     explained = jnp.minimum(jnp.abs(matvec(weights, shares)), 1)
-    parts = jnp.stack([explained, jnp.where(explained > _VISIBLE, explained, 0)])
+    parts = jnp.stack([explained, jnp.where(explained > VISIBLE, explained, 0)])
     data, sure = jax.vmap(slopes.magnitudes)(parts * jnp.abs(slopes.moving)[None])
     # Without any data, every multiple of a solution is one.
     has_data = (significant(rows.constants) > 0) | (sure > 0)

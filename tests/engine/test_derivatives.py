@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from oracles import central_difference, monotone_matrices
 
-from jaxcp import LCP, MCP, solve
+from jaxcp import LCP, MCP, ProjectedNewton, solve
 
 
 def affine(data):
@@ -65,6 +65,35 @@ def test_redundant_contacts_get_the_least_norm_derivative(dtype):
     dz, df = jax.jacrev(outputs)(-J.T @ z0)
     np.testing.assert_allclose(dz, -np.linalg.pinv(J.T), atol=1e-5)
     np.testing.assert_allclose(df, 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_table_that_stands_on_two_legs_is_held_by_all_four(sign):
+    legs, z0 = np.array([[1.0, 1, 0], [1, -1, 0], [1, 0, 1], [1, 0, -1]]), np.array([1.0, 1, 0, 0])
+    M, bounds = legs @ legs.T, np.sort([0, sign * np.inf])
+
+    def gaps(load):
+        q = sign * legs @ load
+        problems = LCP(M, q, *bounds), MCP(lambda z: M @ z + q, *bounds)
+        solutions = [solve(problem, ProjectedNewton(), z0=sign * z0) for problem in problems]
+        return [each.f for each in solutions], [each.z for each in solutions]
+
+    slopes, forces = jax.jacfwd(gaps, has_aux=True)(-legs.T @ z0)
+    np.testing.assert_array_equal(forces, [sign * z0] * 2)
+    np.testing.assert_allclose(slopes, 0, atol=1e-12)
+
+
+def test_a_multiplier_that_is_only_rounding_pins_nothing():
+    """`v <= 1` touches the minimum of `(v - p)^2 / 2` at p = 1."""
+    M, lower = np.array([[1.0, 1], [-1, 0]]), np.array([-np.inf, 0])
+
+    def v(p):
+        z = solve(LCP(M, jnp.stack([-p, 1.0]), lower), ProjectedNewton(), z0=[1, 1e-16]).z
+        return z[0], z[1]
+
+    slope, multiplier = jax.grad(v, has_aux=True)(1.0)
+    assert multiplier > 0
+    assert slope == 1
 
 
 def test_failed_instances_add_nothing_to_a_shared_gradient():

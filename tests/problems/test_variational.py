@@ -29,6 +29,8 @@ def program(rng, kind):
         A[-3:], room[-3:], B[1] = 2 * A[-6:-3], 2 * room[-6:-3], 3 * B[0]
     if kind == "one large cost":
         q[0] *= 1e6
+    if kind == "one steep cost":
+        M[0, 0] *= 1e6
     return M, q, A, -A @ inside - room, B, -B @ inside
 
 
@@ -39,6 +41,18 @@ def test_programs_meet_their_conditions_to_a_few_roundings(rng, dtype, kind):
     data = stacked([program(rng, kind) for _ in range(30)], dtype)
     solution = solve_each(AffineVI, data)
     assert solution.success.all()
+    assert_conditions(data, solution, dtype)
+
+
+def test_multipliers_may_dwarf_the_constants_beside_a_steep_cost(rng, dtype):
+    data = stacked([program(rng, "one steep cost") for _ in range(30)], dtype)
+    solution = solve_each(AffineVI, data)
+    # At this condition number float32 can lose a constraint, which the verdict then notices.
+    assert (~solution.success).sum() <= (dtype == np.float32)
+    assert_conditions(*jax.tree.map(lambda x: x[solution.success], (data, solution)), dtype)
+
+
+def assert_conditions(data, solution, dtype):
     M, q, A, a, B, b, z, y, x = (
         each.astype(float) for each in (*data, solution.z, *solution.multipliers)
     )
@@ -103,6 +117,13 @@ def test_degenerate_and_nearly_dependent_constraints(rng, statement):
     assert (status == Status.SOLVED).all()
     np.testing.assert_allclose(found, values, atol=1e-4)
     np.testing.assert_allclose(found_slopes, slopes, atol=1e-3)
+
+
+def test_degenerate_constraints_in_the_conditions_of_an_lcp():
+    data, _, slopes = zip(*KNOWN[:3], strict=True)
+    found, (_, status) = jax.vmap(degenerate.response(degenerate.as_box))(*stacked(data))
+    assert (status == Status.SOLVED).all()
+    np.testing.assert_allclose(found, [-np.diag([*each, 1.0]) for each in slopes], atol=1e-12)
 
 
 def test_an_infinite_right_hand_side_is_no_constraint():
