@@ -35,7 +35,7 @@ class Sizes(NamedTuple):
     backward_error: Array | float = 0.0
     """The worst row's, for a form where running away shifts an error to rows with small terms."""
     visible: Array | float = jnp.inf
-    """A share of each row's own constant, which large constants elsewhere do not excuse."""
+    """A share of each row's constant and terms, which large constants elsewhere do not excuse."""
 
     @classmethod
     def of(cls, terms: Array, constant: Array, reach: Array, data: Array, point: Array) -> "Sizes":

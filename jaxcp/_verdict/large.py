@@ -21,9 +21,8 @@ from jaxcp._verdict.estimated import (
 )
 from jaxcp._verdict.fading import has_faded
 from jaxcp._verdict.rays import is_lost_on_a_ray
+from jaxcp._verdict.rows import VISIBLE
 from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack, residue, significant
-
-_VISIBLE = 0.01  # a share of a row's terms that rounding cannot explain
 
 # The estimate completes the verdict. A nonlinear form must not inherit the dense `judge`.
 judge.register(LargeBox, judge.dispatch(Form))
@@ -55,8 +54,8 @@ def _affine_sizes(form: OperatorBox, point: Array, f: Array) -> Sizes:
     # A constant that is a rounded zero can make a degenerate row impossible to meet.
     whole_reach = form.M.magnitude(form.M.ones) * sizes.unknowns
     allowance, own = sizes.allowance + residue(form.q, whole_reach), significant(form.q)
-    visible = jnp.where(own > 0, _VISIBLE * own, jnp.inf)
-    return sizes._replace(allowance=allowance, visible=visible)
+    most = jnp.minimum(VISIBLE * own, data_tolerance(f.dtype) * (moving + data))
+    return sizes._replace(allowance=allowance, visible=jnp.where(own > 0, most, jnp.inf))
 
 
 @load_at.register
@@ -99,9 +98,9 @@ def _needs_what_is_off(
     """
     is_involved = jacobian.transposed_product(jnp.where(off, probe(jacobian, 0), 0)) != 0
     share = jacobian.magnitude(jnp.where(is_involved, jnp.abs(moving), 0))
-    least = jnp.maximum(_VISIBLE * terms, data_tolerance(terms.dtype) * largest(constant))
+    least = jnp.maximum(VISIBLE * terms, data_tolerance(terms.dtype) * largest(constant))
     is_anchored = ~off & (jnp.abs(constant) > least)
-    return (is_anchored & (share > _VISIBLE * terms)).any()
+    return (is_anchored & (share > VISIBLE * terms)).any()
 
 
 @load_at.register

@@ -34,7 +34,7 @@ DEFAULTS = {
 def _as_a_reader(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("Agg")
-    strict = {name: jax.config.values[name] for name in DEFAULTS}
+    strict = {name: jax.config.values[name] for name in [*DEFAULTS, "jax_compilation_cache_dir"]}
     for name, value in DEFAULTS.items():
         jax.config.update(name, value)
     yield
