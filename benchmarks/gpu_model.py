@@ -61,7 +61,7 @@ def compiled(function, shapes, devices=1):
     return hlo.Program(program.as_text()), sum(os.times()[:4]) - began
 
 
-def classes(names):
+def classes(names, _):
     """Solution and gradient at n = 16, with every fallback."""
     print_header("layer", "kernels", "loops", "compile, CPU s", "over qpax's")
     seconds = {}
@@ -86,10 +86,10 @@ def qpax_steps(M, q):
     return jax.jit(jax.vmap(lambda M, q: qpax.solve_qp(M, q, *constraints)[-1]))(M, q)
 
 
-def solves(names):
+def solves(names, sizes):
     """A whole solve of 4,096 symmetric problems, each solver with its default tolerance."""
     print_header("n", "solver", "steps: median, most", "launches", "MB written", "host waits")
-    for n in 16, 17, 64, 256:
+    for n in sizes:
         # A smaller sample at n = 256 keeps the CPU's part short.
         data = families.symmetric(np.random.default_rng(n), COUNT if n <= 64 else 128, n)
         data = [array.astype(np.float32) for array in data]
@@ -117,7 +117,7 @@ def plain_qpax(M, q):
     ]
 
 
-def sharding(names):
+def sharding(names, _):
     """Solution and gradient on four devices."""
     print_header("layer", "exchanges between devices", "largest, bytes")
     for name in names:
@@ -132,11 +132,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help="all by default")
     parser.add_argument("--layers", nargs="*", default=list(layers.CLASSES))
+    parser.add_argument("--sizes", nargs="*", type=int, default=[16, 17, 64, 256])
     options = parser.parse_args()
     describe_machine("qpax", "jax-cuda13-plugin")
     for name in options.parts:
         print(f"\n{name}: {parts[name].__doc__}\n")
-        parts[name](["qpax"] * bool(optional("qpax")) + options.layers)
+        parts[name](["qpax"] * bool(optional("qpax")) + options.layers, options.sizes)
 
 
 if __name__ == "__main__":

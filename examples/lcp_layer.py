@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxcp
 
 INDICATORS, HIDDEN, FIRMS = 6, 32, 8
-EPOCHS, BATCH, TRAINING, HELD_OUT = 200, 50, 500, 2000
+EPOCHS, BATCH, TRAINING, HELD_OUT = 200, 48, 480, 2000
 SPLIT = NamedSharding(Mesh(jax.devices(), "batch"), PartitionSpec("batch"))
 
 
