@@ -51,7 +51,9 @@ def features(weights, x):
 
 def with_layer(weights, x):
     M = jaxcp.monotone_matrix(weights["coupling"])
-    return jaxcp.solve(jaxcp.LCP(M, -features(weights, x), upper=1.0)).z
+    # This method suits a small definite M, and naming it saves compiling the fallbacks.
+    problem = jaxcp.LCP(M, -features(weights, x), upper=1.0)
+    return jaxcp.solve(problem, jaxcp.PrincipalPivoting()).z
 
 
 def without_layer(weights, x):
@@ -73,10 +75,11 @@ def train(network, weights, x, y, rng):
         return (optax.apply_updates(weights, updates), memory), None
 
     epoch = jax.jit(lambda state, batches: jax.lax.scan(step, state, batches)[0])
+    predict = jax.jit(network)
     state, errors = (weights, optimiser.init(weights)), []
     for _ in range(EPOCHS):
         state = epoch(state, rng.permutation(TRAINING).reshape(-1, BATCH))
-        predicted = network(state[0], x[TRAINING:])
+        predicted = predict(state[0], x[TRAINING:])
         errors.append(jnp.sqrt(jnp.mean((predicted - y[TRAINING:]) ** 2)))
     return predicted, np.array(errors)
 
