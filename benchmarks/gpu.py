@@ -16,7 +16,7 @@ import peers
 from harness import describe_machine, print_header, print_row, race
 
 import jaxcp
-from jaxcp._base.target import CPU, target
+from jaxcp._xla.target import CPU, target
 
 
 def statements(n, dtype):

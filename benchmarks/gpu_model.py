@@ -21,7 +21,7 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcp
-from jaxcp._base.target import ACCELERATOR, target
+from jaxcp._xla.target import ACCELERATOR, target
 
 COUNT = 4096
 H100 = {

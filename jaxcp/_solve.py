@@ -10,19 +10,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcp._base.clock import running
 from jaxcp._base.inputs import as_array, shape_error
 from jaxcp._base.pytree import is_eager
 from jaxcp._base.solution import Solution
-from jaxcp._engine.implicit import solve_task
-from jaxcp._engine.stages import Plan, Task
+from jaxcp._derivative.implicit import solve_task
+from jaxcp._engine.instance import Task
+from jaxcp._engine.stages import Plan
 from jaxcp._forms.base import Form
 from jaxcp._methods.base import Attempt, Solver
-from jaxcp._policy.default import default_stages
+from jaxcp._policy.default import Policy
 from jaxcp._problems.base import Problem
 from jaxcp._problems.notes import call_notes
+from jaxcp._xla.clock import running
+from jaxcp._xla.target import callbacks_are_harmless
 
-_LARGE = 10**6  # numbers in a problem's data
+_LONGEST_DEFAULT_HISTORY = 10_000
 
 
 def solve(
@@ -36,6 +38,7 @@ def solve(
     history: bool = False,
     verbose: bool = False,
     time_limit: float | None = None,
+    precompile: bool = False,
 ) -> Solution:
     """Solve a complementarity problem. Works under `jit`, `vmap`, `grad` and their compositions.
 
@@ -53,8 +56,10 @@ def solve(
         verbose: Whether to print a line for each method as it runs. Not under `jit`.
         time_limit: Seconds, compilation included, after which the best point so far is returned
             with the status MAX_STEPS. Not under `jit`.
+        precompile: Whether to compile every fallback now. Otherwise, on a CPU, the first instance
+            that needs one waits for it to compile.
     """
-    options = z0, tol, max_steps, grad_smoothing, history, verbose, time_limit
+    options = z0, tol, max_steps, grad_smoothing, history, verbose, time_limit, precompile
     return solve_with(solve_task, problem, solver, *options)
 
 
@@ -69,6 +74,7 @@ def solve_with(
     history: bool,
     verbose: bool,
     time_limit: float | None,
+    precompile: bool,
 ) -> Solution:
     """`solve`, with `run` in the place of `solve_task`."""
     if not isinstance(problem, Problem):
@@ -100,7 +106,9 @@ def solve_with(
         if axis is not None:
             return jax.vmap(solve_batch, axis.in_axes)(axis.problem, axis.z0)
         form, guess = problem._reduce(z0, solver)
-        plan = Plan(_stages(problem, form, solver, z0), max_steps, bool(history), bool(verbose))
+        policy = _policy(problem, form, solver, z0)
+        length = _history_length(policy, form, max_steps) if history else None
+        plan = Plan(policy, max_steps, length, bool(verbose), bool(precompile))
         watched = time_limit is not None or (_may_take_long(form) and is_eager())
         attempt = run(plan, Task(form, guess, tolerance, clock if watched else None), smoothing)
         attempt = problem._restate(form, attempt)
@@ -124,7 +132,13 @@ def solve_with(
 
 def _may_take_long(form: Form) -> bool:
     """Such a solve watches the clock even without a limit, so that Ctrl-C can stop it."""
-    return sum(leaf.size for leaf in jax.tree.leaves(form)) > _LARGE
+    return form.entries > (10**4 if callbacks_are_harmless() else 10**6)
+
+
+def _history_length(policy: Policy, form: Form, max_steps: int | None) -> int:
+    if max_steps is not None:
+        return max_steps + 1
+    return min(sum(each._step_cap(form) for each in policy(form)), _LONGEST_DEFAULT_HISTORY) + 1
 
 
 def _nonnegative_scalar(name: str, value: Any) -> Array:
@@ -136,11 +150,11 @@ def _nonnegative_scalar(name: str, value: Any) -> Array:
     return jnp.asarray(array, float)
 
 
-def _stages(problem: Problem, form: Form, solver: Solver | None, z0: Any) -> tuple[Solver, ...]:
+def _policy(problem: Problem, form: Form, solver: Solver | None, z0: Any) -> Policy:
     if solver is None:
-        return default_stages(form, z0 is not None)
+        return Policy(None, z0 is not None)
     if isinstance(form, solver._accepts):
-        return (solver._as_of_now(form),)
+        return Policy(solver._freeze_callables(form), z0 is not None)
     able = sorted({kind.__name__ for kind in _named(Solver) if _takes(kind(), problem, z0)})
     raise TypeError(
         f"{type(solver).__name__} cannot solve this {type(problem).__name__}. Use "

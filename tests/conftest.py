@@ -9,6 +9,8 @@ import jaxlib.version
 import numpy as np
 import pytest
 
+from jaxcp._xla import target
+
 # Compilation is nearly all of the suite's time, and machine-code optimisation is half of that.
 FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if jaxlib.version.__version_info__ < (0, 11):  # later releases have lost this quicker emitter
@@ -44,6 +46,8 @@ def _share_compiled_code(pytestconfig, tmp_path_factory):
     folder = cache.mkdir("compiled") if cache else tmp_path_factory.mktemp("compiled")
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # Older releases would now stop deferring, and the tests would miss what most users run.
+    target.CACHE_HOLDS_CALLBACKS = True
 
 
 @pytest.fixture(autouse=True, scope="module")

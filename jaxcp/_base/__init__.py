@@ -1,1 +1,1 @@
-"""What every layer needs: statuses, solutions, pytrees, dtypes and native kernels."""
+"""What every layer needs: statuses, solutions, pytrees, dtypes and NCP functions."""

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxcp._base.advice import CAUSES, Tried, pointer, remedies
+from jaxcp._base.annotated import Annotated
 from jaxcp._base.inputs import is_readable
-from jaxcp._base.noted import Noted
 from jaxcp._base.pytree import is_concrete
 from jaxcp._base.status import Status
 
@@ -20,7 +20,7 @@ class SolveError(RuntimeError):
     """Raised by `Solution.raise_for_status`."""
 
 
-class Solution(Noted):
+class Solution(Annotated):
     """What `solve` returns: a pytree whose fields gain leading axes in a batch.
 
     Attributes:

@@ -1,1 +1,1 @@
-"""Runs stages of methods on a stack and differentiates the result. It knows no method by name."""
+"""Runs methods in turn on a stack of instances. It knows no method by name."""

@@ -8,22 +8,28 @@ from jaxcp._base.status import Status
 from jaxcp._methods.base import Attempt, Solver
 
 
-def announce(stage: Solver) -> float:
-    """Name the method before it compiles and runs, and return the time."""
-    print(f"{_name(stage):28}", end="", flush=True)
-    return time.perf_counter()
+class Log:
+    def __init__(self, verbose: bool) -> None:
+        self._verbose, self._began = verbose, 0.0
 
+    def begin(self, method: Solver) -> None:
+        """Name the method before it compiles and runs."""
+        if self._verbose:
+            print(f"{_name(method):28}", end="", flush=True)
+            self._began = time.perf_counter()
 
-def log_outcome(attempts: Attempt, began: float) -> None:
-    """For a batch, the steps and the residual are the largest."""
-    status = np.asarray(attempts.status)
-    steps, residual = (
-        np.max(np.asarray(x), initial=0) for x in (attempts.steps, attempts.residual)
-    )
-    counts = {each.name: np.count_nonzero(status == each) for each in Status}
-    outcome = ", ".join(f"{n} {name}" if status.ndim else name for name, n in counts.items() if n)
-    seconds = time.perf_counter() - began
-    print(f"{steps:6} steps  residual {residual:.1e} {seconds:7.2f} s  {outcome}", flush=True)
+    def end(self, attempts: Attempt) -> None:
+        """For a batch, the steps and the residual are the largest."""
+        if not self._verbose:
+            return
+        status = np.asarray(attempts.status)
+        steps, residual = (
+            np.max(np.asarray(x), initial=0) for x in (attempts.steps, attempts.residual)
+        )
+        counts = {each.name: np.count_nonzero(status == each) for each in Status}
+        outcome = ", ".join(f"{n} {x}" if status.ndim else x for x, n in counts.items() if n)
+        seconds = time.perf_counter() - self._began
+        print(f"{steps:6} steps  residual {residual:.1e} {seconds:7.2f} s  {outcome}", flush=True)
 
 
 def _name(stage: object) -> str:

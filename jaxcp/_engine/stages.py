@@ -1,6 +1,7 @@
-"""Run solvers in turn over a stack, each on only the instances that the earlier ones left."""
+"""Run methods in turn over a stack, each on only the instances that the earlier ones left."""
 
-import dataclasses
+import contextlib
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,204 +10,150 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcp._base.clock import out_of_time
-from jaxcp._base.pytree import Node, is_concrete, is_eager, select
+from jaxcp._base.pytree import is_concrete, is_eager
 from jaxcp._base.status import Status
-from jaxcp._batch.stack import Stack, map_instances, revise_instances
-from jaxcp._engine.compiling import jit_stage
-from jaxcp._engine.log import announce, log_outcome
+from jaxcp._engine.instance import Task, first_attempt, is_pending, later_attempt, review
+from jaxcp._engine.log import Log
 from jaxcp._forms.base import Form
-from jaxcp._methods.base import Attempt, Briefly, Limits, Solver, conclude
-from jaxcp._verdict.check import has_judge, judge, screen
+from jaxcp._methods.base import Attempt, Solver
+from jaxcp._xla.clock import out_of_time, wait_for
+from jaxcp._xla.compiling import compiled
+from jaxcp._xla.deferred import defer
+from jaxcp._xla.stack import Stack, map_instances, revise_instances
+from jaxcp._xla.target import callbacks_are_harmless, defers, on_cpu
 
-_LONGEST_DEFAULT_HISTORY = 10_000
+_TINY = 1000  # numbers in a problem: solving so few takes less time than a call from Python does
 
 
 class Plan(NamedTuple):
     """The static part of a solve."""
 
-    stages: tuple[Solver, ...]
+    policy: Callable[[Form], tuple[Solver, ...]]
+    """The methods to try, which depend on the form's shapes and on the target."""
     max_steps: int | None
-    history: bool
+    history: int | None
+    """How many residuals to record."""
     verbose: bool = False
-
-
-class Task(NamedTuple):
-    """The data of one instance."""
-
-    form: Form
-    guess: Array | None
-    tol: Array | None
-    clock: Any = None
+    precompile: bool = False
 
 
 def run_stages(plan: Plan, stack: Stack) -> Attempt:
-    began = announce(plan.stages[0]) if plan.verbose and is_eager() else None
-    first, pending = _first_stage(plan._replace(verbose=False), stack)
-    attempts = _follow_up(plan, stack, first._replace(factors=None), pending, began)
-    return attempts._replace(factors=first.factors)
+    """The first method on every instance, and the later ones on those that it leaves open."""
+    form = stack.example().form
+    first, *later = plan.policy(form)
+    if is_concrete(stack) and is_eager() and _is_local(stack):
+        return _run_now(plan, first, later, stack)
+    attempts, pending = _first_stage((first, plan.max_steps, plan.history), stack)
+    factors, attempts = attempts.factors, attempts._replace(factors=None)
+    if attempts.point.size and defers():
+        in_turn = partial(_run_in_turn, plan, later, Log(False), True)
+        attempts = defer(pending.any(), in_turn, attempts, stack, attempts, pending)
+    elif attempts.point.size:
+        attempts = _all_later_stages((tuple(later), plan.max_steps), stack, attempts, pending)
+    return attempts._replace(factors=factors)
 
 
-def _follow_up(
-    plan: Plan, stack: Stack, attempts: Attempt, pending: Array, began: float | None
+def _run_now(plan: Plan, first: Solver, later: list[Solver], stack: Stack) -> Attempt:
+    """Outside `jit`, where a lone problem's function can be compiled apart from the methods."""
+    task, log = stack.tree, Log(plan.verbose)
+    is_lone = not stack.shape and on_cpu()
+    optimise = not (is_lone and task.form.entries <= _TINY)
+    is_apart = is_lone and defers() and callbacks_are_harmless()
+    with task.form.compiled_apart() if is_apart else contextlib.nullcontext(task.form) as form:
+        stack = Stack(task._replace(form=form), stack.shape)
+        log.begin(first)
+        settings = first, plan.max_steps, plan.history
+        attempts, pending = _first_stage(settings, stack, optimise=optimise)
+        factors, attempts = attempts.factors, attempts._replace(factors=None)
+        wait_for(pending, task.clock)
+        if attempts.point.size:
+            attempts = _run_in_turn(plan, later, log, optimise, stack, attempts, pending)
+        log.end(attempts)
+    return attempts._replace(factors=factors)
+
+
+def _run_in_turn(
+    plan: Plan,
+    later: list[Solver],
+    log: Log,
+    optimise: bool,
+    stack: Stack,
+    attempts: Attempt,
+    pending: Array,
 ) -> Attempt:
-    """Outside `jit` the outcome of a stage is known, so one that is not needed never compiles."""
-    task = stack.example()
-    judged = [_Judge()] if task.tol is None and _has_judge(task.form) else []
-    later = [*judged, *plan.stages[1:]] if attempts.point.size else []
-    if not (is_concrete(pending) and pending.is_fully_addressable):
-        return _run_later(plan, later, 0, stack, attempts, pending)[0] if later else attempts
-    pending.block_until_ready()  # the user may refill a NumPy buffer that the work still reads
-    for done, stage in enumerate(later):
-        if not np.asarray(pending).any():
+    """With each stage's outcome at hand, a stage that no instance needs is never compiled."""
+    trials, clock = attempts, stack.tree.clock
+    for method in None, *later:
+        is_needed = np.asarray(pending).any()
+        if not (is_needed or plan.precompile):
             break
-        if not isinstance(stage, _Judge):
-            if task.clock is not None and out_of_time(np.ravel(stack.tree.clock)[0]):
-                attempts = attempts._replace(
-                    status=jnp.where(pending, Status.MAX_STEPS, attempts.status)
-                )
-                break
-            if began is not None:
-                log_outcome(attempts, began)
-                began = announce(stage)
-        attempts, pending = _run_later(plan, later[: done + 1], done, stack, attempts, pending)
-        pending.block_until_ready()
-    if began is not None:
-        log_outcome(attempts, began)
+        if method is not None and is_needed:
+            if out_of_time(clock):
+                status = jnp.where(pending, Status.MAX_STEPS, attempts.status)
+                return attempts._replace(status=status)
+            log.end(attempts)
+            log.begin(method)
+        if method is not None:
+            settings = method, plan.max_steps
+            trials = _later_stage(settings, stack, attempts, pending, optimise=optimise)
+            wait_for(trials.status, clock)
+        attempts, pending = _review_stage(
+            plan.max_steps, stack, attempts, trials, pending, optimise=optimise
+        )
     return attempts
 
 
-def _has_judge(form: Form) -> bool:
-    return has_judge(form) or has_judge(jax.eval_shape(_in_full, form))
-
-
-@jax.jit
-def _in_full(form: Form) -> Form:
-    return form.in_full()
-
-
-@dataclasses.dataclass(frozen=True)
-class _Judge(Solver):
-    """Takes no step, and so has the point of the first stage judged."""
-
-    def _run(self, form: Form, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
-        assert before is not None
-        return before
-
-    def _step_cap(self, form: Form) -> int:
-        return 0
-
-
-def _run_later(
-    plan: Plan, stages: list[Solver], done: int, stack: Stack, attempts: Attempt, pending: Array
-) -> tuple[Attempt, Array]:
-    schedule = _Schedule(plan, stages, done, stack.example().form)
-    return _later_stages(plan.max_steps, stack, schedule, attempts, pending)
-
-
-class _Schedule(Node):
-    """Whose turn it is and for how many steps, as data, so that each solver is compiled once."""
-
-    _static = ("solvers",)
-    solvers: tuple[Solver, ...]
-    turns: Array
-    caps: Array
-    repeats: Array
-
-    def __init__(self, plan: Plan, stages: list[Solver], done: int, form: Form) -> None:
-        """For the stages after the first `done`."""
-        every = [stage.solver if isinstance(stage, Briefly) else stage for stage in stages]
-        each = every[done:]
-        repeats = np.array([solver in every[:k] for k, solver in enumerate(every)][done:])
-        solvers = tuple(dict.fromkeys(each))
-        # The user's cap replaces each solver's own, but a brief turn stays brief.
-        caps = [
-            stage._step_cap(form)
-            if plan.max_steps is None or isinstance(stage, Briefly)
-            else plan.max_steps
-            for stage in stages[done:]
-        ]
-        turns = np.array([solvers.index(solver) for solver in each], np.int32)
-        self._assign(solvers=solvers, turns=turns, caps=np.array(caps, np.int32), repeats=repeats)
-
-
-@jit_stage
-def _first_stage(plan: Plan, stack: Stack) -> tuple[Attempt, Array]:
-    stage, form = plan.stages[0], stack.example().form
+@compiled
+def _first_stage(settings: tuple[Solver, Any, Any], stack: Stack) -> tuple[Attempt, Array]:
+    method, form = settings[0], stack.example().form
     attempts = map_instances(
-        partial(_begin, plan), stack, lanes=stage._lanes(form), is_native=stage._is_native(form)
+        partial(first_attempt, *settings),
+        stack,
+        lanes=method._lanes(form),
+        is_native=method._is_native(form),
     )
-    return attempts, ~_is_final(form, attempts.status)
+    return attempts, is_pending(form, attempts, None)
 
 
-@jit_stage
-def _later_stages(
-    max_steps: int | None, stack: Stack, schedule: _Schedule, attempts: Attempt, pending: Array
+@compiled
+def _later_stage(
+    settings: tuple[Solver, int | None], stack: Stack, attempts: Attempt, pending: Array
+) -> Attempt:
+    return revise_instances(partial(later_attempt, *settings), stack, attempts, pending)
+
+
+@compiled
+def _review_stage(
+    max_steps: int | None, stack: Stack, attempts: Attempt, trials: Attempt, pending: Array
 ) -> tuple[Attempt, Array]:
-    def advance(loop: tuple[Array, Attempt, Array]) -> tuple[Array, Attempt, Array]:
-        k, attempts, pending = loop
-        retry = partial(_retry, max_steps, jax.tree.map(lambda x: x[k], schedule))
-        attempts = revise_instances(retry, stack, attempts, pending)
-        pending = ~_is_final(stack.example().form, attempts.status)
-        return k + 1, attempts, pending & (max_steps is None or attempts.steps < max_steps)
+    def keep_better(task: Task, pair: tuple[Attempt, Attempt]) -> tuple[Attempt, Attempt]:
+        return review(task, *pair), pair[1]
 
-    return lax.while_loop(
-        lambda loop: (loop[0] < len(schedule.turns)) & loop[2].any(),
-        advance,
-        (jnp.int32(0), attempts, pending),
-    )[1:]
+    attempts, _ = revise_instances(keep_better, stack, (attempts, trials), pending)
+    return attempts, is_pending(stack.example().form, attempts, max_steps)
 
 
-def _is_final(form: Form, status: Array) -> Array:
-    proven = (status == Status.INFEASIBLE) | (status == Status.INVALID_INPUT)
-    return form.has_answer(status) | proven
+@compiled
+def _all_later_stages(
+    settings: tuple[tuple[Solver, ...], int | None], stack: Stack, attempts: Attempt, pending: Array
+) -> Attempt:
+    """`_run_in_turn` as one program, which holds each method and the full check once."""
+    later, max_steps = settings
+    methods = list(dict.fromkeys(later))
+    branches: list[Callable[[Task, Attempt], Attempt]] = [lambda _, unchanged: unchanged]
+    branches += [partial(later_attempt, method, max_steps) for method in methods]
+    turns = jnp.array([0, *(1 + methods.index(method) for method in later)], jnp.int32)
+
+    def take_turn(loop: tuple[Array, Attempt, Array]) -> tuple[Array, Attempt, Array]:
+        def retry(task: Task, before: Attempt) -> Attempt:
+            return review(task, before, lax.switch(turns[loop[0]], branches, task, before))
+
+        attempts = revise_instances(retry, stack, *loop[1:])
+        return loop[0] + 1, attempts, is_pending(stack.example().form, attempts, max_steps)
+
+    start = jnp.int32(0), attempts, pending
+    return lax.while_loop(lambda loop: (loop[0] < len(turns)) & loop[2].any(), take_turn, start)[1]
 
 
-# This and `_retry` are jitted so that each shape is traced once, however often it is batched.
-@partial(jax.jit, static_argnums=0)
-def _begin(plan: Plan, task: Task) -> Attempt:
-    form, stage = task.form, plan.stages[0]
-    start = form.starting_point(task.guess)
-    cap = length = plan.max_steps
-    if cap is None or length is None:
-        cap = stage._step_cap(form)
-        length = min(sum(each._step_cap(form) for each in plan.stages), _LONGEST_DEFAULT_HISTORY)
-    history = jnp.full(length + 1, jnp.nan, start.dtype) if plan.history else None
-    limits = Limits(
-        _tolerance(task, start), jnp.int32(cap), history, task.guess is not None, task.clock
-    )
-    if start.size == 0:
-        check, halt = screen(form, start, limits.tol), jnp.int32(Status.STALLED)
-        return conclude(form, start, check, form.is_valid(), halt, jnp.int32(0), history)
-    return stage._run(form, start, limits, None)
-
-
-@partial(jax.jit, static_argnums=0)
-def _retry(max_steps: int | None, turn: _Schedule, task: Task, before: Attempt) -> Attempt:
-    """One solver's turn, and the verdict on its best point. The better of the two points stays."""
-    form = _in_full(task.form)
-    fresh = form.starting_point(task.guess)
-    most = np.iinfo(np.int32).max if max_steps is None else max_steps
-    cap = before.steps + jnp.minimum(turn.caps, most - before.steps)
-    limits = Limits(
-        _tolerance(task, fresh), cap, before.history, clock=task.clock, again=turn.repeats
-    )
-    # A refused point may have a tiny residual, which must not hide the points that follow.
-    outranked = before._replace(merit=jnp.full_like(before.merit, jnp.inf))
-
-    def run(solver: Solver) -> Attempt:
-        return solver._run(form, before.point if solver._resumes else fresh, limits, outranked)
-
-    after = lax.switch(turn.turns, [partial(run, solver) for solver in turn.solvers])
-    if task.tol is None and has_judge(form):
-        is_open = after.status != Status.SOLVED
-        solved = lax.cond(is_open, partial(judge, form), lambda _: jnp.array(True), after.point)
-        after = after._replace(status=jnp.where(solved, Status.SOLVED, after.status))
-    kept = before._replace(
-        status=after.status, steps=after.steps, history=after.history, certificate=after.certificate
-    )
-    return select(form.has_answer(after.status) | (after.merit < before.merit), after, kept)
-
-
-def _tolerance(task: Task, point: Array) -> Array | None:
-    return None if task.tol is None else task.tol.astype(point.dtype)
+def _is_local(stack: Stack) -> bool:
+    return all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(stack))

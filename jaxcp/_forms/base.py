@@ -1,6 +1,7 @@
 """What the solver loop, the default policy and the derivative rule need from a problem."""
 
 import abc
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -41,12 +42,21 @@ class Form(Node, abc.ABC):
             "exact derivative, or state the problem as a dense LCP or MCP."
         )
 
-    def in_full(self) -> "Form":
-        """The form that later stages and `judge` see. It has the same points, and may hold what a
-        first stage can do without."""
+    def assemble(self) -> "Form":
+        """The form that later stages and `full_check` see. It has the same points, and may hold
+        what a first stage can do without."""
         return self
 
-    def knowing(self, factors: Any) -> Self:
+    @property
+    def entries(self) -> int:
+        """How many numbers a step works on."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self))
+
+    def compiled_apart(self) -> contextlib.AbstractContextManager[Self]:
+        """Outside `jit`, this form with the user's function left to the host, if it can be."""
+        return contextlib.nullcontext(self)
+
+    def with_factors(self, factors: Any) -> Self:
         """This form, with a first stage's factors for `tangent` to try. They may be of no use."""
         return self
 

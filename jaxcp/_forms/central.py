@@ -45,8 +45,8 @@ def centre_tangent(
 ) -> Array:
     lower, upper = form.bounds
     free = jnp.where(smoothing > 0, lower < upper, form.is_free(centre.z)) & exists
-    forces = jnp.where(_springs(form, smoothing), smoothing / centre.gaps, 0)
-    return form.motion(centre.z, change, exists, free, _stiffness(forces, centre.gaps))
+    multipliers = jnp.where(_springs(form, smoothing), smoothing / centre.gaps, 0)
+    return form.motion(centre.z, change, exists, free, _stiffness(multipliers, centre.gaps))
 
 
 def _find_centre_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Centre, Centre]:
@@ -66,8 +66,8 @@ def _springs(form: Box, smoothing: Array) -> Array:
     return jnp.isfinite(jnp.stack([lower, upper])) & ((lower < upper) & (smoothing > 0))[None]
 
 
-def _stiffness(forces: Array, gaps: Array) -> Array:
-    return jnp.minimum(forces / gaps, float(jnp.finfo(gaps.dtype).max) / 8)
+def _stiffness(multipliers: Array, gaps: Array) -> Array:
+    return jnp.minimum(multipliers / gaps, float(jnp.finfo(gaps.dtype).max) / 8)
 
 
 def _estimate(form: Box, z: Array, smoothing: Array, springs: Array, slopes: Array) -> Centre:
@@ -87,7 +87,7 @@ def _estimate(form: Box, z: Array, smoothing: Array, springs: Array, slopes: Arr
 
 class _State(NamedTuple):
     centre: Centre
-    forces: Array
+    multipliers: Array
     f: Array
     sizes: Array
     """The relative sizes of the last two Newton steps, the latest first."""
@@ -105,20 +105,23 @@ def _newton(
         return largest(jnp.where(free, rows, 0) / jnp.sqrt(slopes))
 
     def step(state: _State) -> _State:
-        (z, gaps), forces, f, sizes, steps = state
-        stiffness, wanted = _stiffness(forces, gaps), jnp.where(springs, smoothing / gaps, 0)
+        (z, gaps), multipliers, f, sizes, steps = state
+        stiffness, wanted = _stiffness(multipliers, gaps), jnp.where(springs, smoothing / gaps, 0)
         right = jnp.where(free, wanted[0] - wanted[1] - f, 0)
         dz = form.solve_stiffened(z, free, stiffness.sum(axis=0), right)
         dgaps = jnp.where(springs, jnp.stack([dz, -dz]), 0)
-        dforces = wanted - forces - stiffness * dgaps
-        relative = jnp.where(springs[None], jnp.stack([dgaps / gaps, dforces / forces]), 0)
+        dforces = wanted - multipliers - stiffness * dgaps
+        relative = jnp.where(springs[None], jnp.stack([dgaps / gaps, dforces / multipliers]), 0)
         reach = largest(z) + jnp.sqrt(smoothing / slopes)
         size = jnp.maximum(largest(relative), largest(dz / reach))
-        imbalance, shift = norm(f - forces[0] + forces[1]), norm(jnp.abs(dforces).sum(axis=0))
+        imbalance, shift = (
+            norm(f - multipliers[0] + multipliers[1]),
+            norm(jnp.abs(dforces).sum(axis=0)),
+        )
 
         def shorten(search: tuple[Array, ...]) -> tuple[Array, ...]:
             length = search[0] / 2
-            f, moved = form.evaluate(form.project(z + length * dz)), forces + length * dforces
+            f, moved = form.evaluate(form.project(z + length * dz)), multipliers + length * dforces
             # An affine f always passes: only curvature or a NaN shortens the step.
             allowed = imbalance + length / 2 * (shift - imbalance)
             passes = (norm(f - moved[0] + moved[1]) <= allowed) | (size < _NEAR)
@@ -128,14 +131,18 @@ def _newton(
         search: tuple[Array, ...] = 2 * longest, f, jnp.array(False), jnp.int32(0)
         length, f, _, _ = lax.while_loop(lambda s: ~s[2] & (s[3] < _HALVINGS), shorten, search)
         centre = Centre(form.project(z + length * dz), gaps + length * dgaps)
-        return _State(centre, forces + length * dforces, f, jnp.stack([size, sizes[0]]), steps + 1)
+        return _State(
+            centre, multipliers + length * dforces, f, jnp.stack([size, sizes[0]]), steps + 1
+        )
 
     def is_running(state: _State) -> Array:
         size, before = state.sizes
         settled = (size < epsilon(size.dtype) ** 0.5) | ((size < _NEAR) & (size > before / 2))
         return springs.any() & ~settled & jnp.isfinite(size) & (state.steps < _STEPS)
 
-    forces = jnp.where(springs, smoothing / start.gaps, 0)
-    state = _State(start, forces, form.evaluate(start.z), jnp.ones(2, forces.dtype), jnp.int32(0))
+    multipliers = jnp.where(springs, smoothing / start.gaps, 0)
+    state = _State(
+        start, multipliers, form.evaluate(start.z), jnp.ones(2, multipliers.dtype), jnp.int32(0)
+    )
     state = lax.while_loop(is_running, step, state)
     return state.centre, state.sizes[0] < _NEAR

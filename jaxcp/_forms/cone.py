@@ -8,21 +8,21 @@ from jax import Array, lax
 from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import all_finite, differentiable_only_if
 from jaxcp._forms.affine import AffineBox
-from jaxcp._forms.degenerate import resolution
-from jaxcp._forms.paired import Conditions, Pins
-from jaxcp._forms.pairs import Affine, Pairs
-from jaxcp._forms.stated import (
+from jaxcp._forms.block_form import (
     Arithmetic,
+    BlockForm,
     Reducible,
-    Stated,
     eliminate,
     solve_with_multipliers,
     without_residue,
 )
+from jaxcp._forms.degenerate import resolution
+from jaxcp._forms.paired import Conditions, Pins
+from jaxcp._forms.pairs import Affine, Pairs
 from jaxcp._linalg.dense import matmul
 
 
-class Cone(Stated, Reducible):
+class Cone(BlockForm, Reducible):
     """The first `count` rows of `RF` pair with their multipliers y, the others are zero, and
     `G = R'y`. The equations are those other rows, and then `G - R'y`."""
 
@@ -40,7 +40,7 @@ class Cone(Stated, Reducible):
 
     def reduced(self) -> "Cone | Pairs":
         if self.G.matrix.shape[0] != self.primal or not self.R.size:
-            return self.in_full()
+            return self.assemble()
         F, R = lax.stop_gradient((self.F, self.R))
         z = eliminate(self.G.matrix, Affine(R.T, -self.G.offset))
         return self._replace(z_of_y=z, rows_of_y=Affine(*(matmul(R, x) for x in F.after(z))))
@@ -75,7 +75,7 @@ class Cone(Stated, Reducible):
         # A product with one NaN factor would put NaN into the gradient of the other.
         return differentiable_only_if(exists, self)
 
-    def in_full(self) -> Pairs:
+    def assemble(self) -> Pairs:
         form, n, count = self.freeze_unless(self.is_valid()), self.primal, self.count
         F, G, R = form.F, form.G, form.R
         product = _clean_product(R, jnp.column_stack(F))

@@ -13,15 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.native import fits_a_kernel
 from jaxcp._base.precision import epsilon, relative_tolerance
-from jaxcp._batch.stack import Stack, map_instances, on_stacks, revise_instances
 from jaxcp._forms.base import largest
 from jaxcp._linalg.block import masked
 from jaxcp._linalg.dense import diagonal, diagonal_matrix, magnitude_matvec, matmul, matvec
 from jaxcp._linalg.least_squares import damped_least_squares
 from jaxcp._linalg.operators import Dense, Operator
 from jaxcp._linalg.scaling import equilibrate
+from jaxcp._xla.deferred import revise_rarely
+from jaxcp._xla.native import fits_a_kernel
+from jaxcp._xla.stack import Stack, map_instances, on_stacks
 
 _Survey = Callable[..., tuple[Array, Array]]
 _Settle = Callable[..., Array]
@@ -114,7 +115,7 @@ def _decide_stack(survey: _Survey, settle: _Settle, stack: Stack) -> Array:
     answers, doubtful = map_instances(quickly, stack, is_native=fits_a_kernel(stack.example()))
     if answers.size == 0:
         return answers
-    return revise_instances(lambda instance, _: settle(*instance[0]), stack, answers, doubtful)
+    return revise_rarely(settle, stack, answers, doubtful)
 
 
 def _survey_box(box: Linearised) -> tuple[Array, Array]:
@@ -126,7 +127,8 @@ def _survey_pairs(form: Any, point: Array) -> tuple[Array, Array]:
     return first, (first == second).any()
 
 
-def _settle_box(box: Linearised) -> Array:
+def _settle_box(instance: tuple[tuple[Linearised], Array], _: Array) -> Array:
+    ((box,), _) = instance
     inward = box.inward()
     tight = (box.gaps > 0) | (inward != 0)
     is_noise = is_rounding(Dense(box.jacobian), box.constant, box.z, box.gaps)
@@ -145,7 +147,8 @@ def _settle_box(box: Linearised) -> Array:
     return lax.cond(is_regular, lambda: free, examine)
 
 
-def _settle_pairs(paired: Any, point: Array) -> Array:
+def _settle_pairs(instance: tuple[tuple[Any, Array], Array], _: Array) -> Array:
+    (paired, point), _ = instance
     form = paired.as_pairs()
     first, second, inequalities, equations = form.split(form.is_tight(point))
     values, both = form.split(form.units.rows * form.values(point)), first & second

@@ -6,20 +6,20 @@ from jax import Array, lax
 from jaxcp._base.pytree import all_finite
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Change
-from jaxcp._forms.degenerate import resolution
-from jaxcp._forms.paired import Conditions, Pins
-from jaxcp._forms.pairs import Affine, ExtendedPairs
-from jaxcp._forms.stated import (
+from jaxcp._forms.block_form import (
     Arithmetic,
+    BlockForm,
     Reducible,
-    Stated,
     eliminate,
     solve_square,
     without_residue,
 )
+from jaxcp._forms.degenerate import resolution
+from jaxcp._forms.paired import Conditions, Pins
+from jaxcp._forms.pairs import Affine, ExtendedPairs
 
 
-class Extended(Stated, Reducible):
+class Extended(BlockForm, Reducible):
     """F and G are complementary, `sides` are nonnegative and `equations` are zero."""
 
     F: Affine
@@ -36,7 +36,7 @@ class Extended(Stated, Reducible):
     def reduced(self) -> "Extended | ExtendedPairs":
         m, n = self.F.matrix.shape
         if not m or len(self.equations.offset) != n - m:
-            return self.in_full()
+            return self.assemble()
         matrix, offset = map(jnp.concatenate, zip(self.F, self.equations, strict=True))
         z = eliminate(matrix, Affine(jnp.eye(n, m, dtype=offset.dtype), -offset))
         return self._replace(z_of_F=z, G_of_F=lax.stop_gradient(self.G).after(z))
@@ -55,7 +55,7 @@ class Extended(Stated, Reducible):
     def is_valid(self) -> Array:
         return all_finite((self.F, self.G, self.sides.without_infinity(), self.equations))
 
-    def in_full(self) -> ExtendedPairs:
+    def assemble(self) -> ExtendedPairs:
         F, G, sides = self.F, self.G, self.sides.without_infinity()
         return ExtendedPairs(F, G, sides, self.equations, primal=self.primal, reported=(F, G))
 
@@ -73,7 +73,7 @@ class Extended(Stated, Reducible):
         if not len(self.sides.offset):
             return super().tangent(point, change, exists)
         shift = self.shift(point, change, exists)
-        return self.in_full().follow(point, self.pinned(point, exists), shift, exists)
+        return self.assemble().follow(point, self.pinned(point, exists), shift, exists)
 
     def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
         first, second = pins.weights(pairs.dtype)

@@ -5,13 +5,13 @@ from jax import Array
 
 from jaxcp._base.pytree import all_finite
 from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.block_form import Arithmetic, BlockForm, Reducible, eliminate, solve_square
 from jaxcp._forms.paired import Conditions, Pins
 from jaxcp._forms.pairs import Affine, Pairs
-from jaxcp._forms.stated import Arithmetic, Reducible, Stated, eliminate, solve_square
 from jaxcp._linalg.dense import matvec
 
 
-class Horizontal(Stated, Reducible):
+class Horizontal(BlockForm, Reducible):
     """`Mx - N(y, u) = q`, where N has taken in the columns of the free unknowns u."""
 
     M: Array
@@ -25,7 +25,7 @@ class Horizontal(Stated, Reducible):
 
     def reduced(self) -> "Horizontal | Pairs":
         if self.N.shape[0] != self.N.shape[1] or not self.M.size:
-            return self.in_full()
+            return self.assemble()
         return self._replace(eliminated=eliminate(self.N, Affine(self.M, -self.q)))
 
     @property
@@ -43,7 +43,7 @@ class Horizontal(Stated, Reducible):
     def is_valid(self) -> Array:
         return all_finite((self.M, self.N, self.q))
 
-    def in_full(self) -> Pairs:
+    def assemble(self) -> Pairs:
         n, dtype = self.M.shape[1], self.M.dtype
         equations = Affine(jnp.concatenate([self.M, -self.N], axis=1), -self.q)
         x, y = (Affine(jnp.eye(n, 2 * n, k, dtype), jnp.zeros(n, dtype)) for k in (0, n))

@@ -1,6 +1,7 @@
 """Box problems whose Jacobian is an operator, and is never made dense."""
 
 import abc
+import contextlib
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -8,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.host import call_numpy, here_or_elsewhere
 from jaxcp._base.pytree import all_finite
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
@@ -25,6 +25,8 @@ from jaxcp._linalg.operators import MatrixFree, Operator
 from jaxcp._linalg.pattern import Route
 from jaxcp._linalg.sparse import SparseMatrix
 from jaxcp._linalg.systems import Scaled, iterate_fully, solve_differentiably
+from jaxcp._xla.host import call_numpy
+from jaxcp._xla.target import has_host
 
 
 class LargeBox(Box):
@@ -106,14 +108,14 @@ def _solve_block(data: _BlockData, transpose: bool, right: Array) -> Array:
         x = first(data, right)
         return lax.cond(all_finite(x), lambda *_: x, second, data, right)
 
-    if route is Route.ITERATE:
+    if route is Route.ITERATE or not has_host():
         return iterate(data, right)
-    here = {
+    solvers = {
         Route.FACTOR: factor if data[0].is_affine else partial(in_turn, factor, iterate),
         Route.UNKNOWN: partial(in_turn, factor, iterate),
         Route.ITERATE_FIRST: partial(in_turn, iterate, factor),
     }
-    return here_or_elsewhere(here[route], iterate, right, data, right)
+    return solvers[route](data, right)
 
 
 class OperatorBox(LargeBox):
@@ -199,6 +201,10 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
     def entries_at(self, z: Array) -> Triplets:
         assert self.colouring is not None
         return self.colouring.entries(self.linearise(z))
+
+    def compiled_apart(self) -> contextlib.nullcontext[Self]:  # type: ignore[override]
+        # A Krylov iteration takes too many products for each to go through the host.
+        return contextlib.nullcontext(self)
 
     def densified(self) -> NonlinearBox:
         return NonlinearBox(self.function, self.lower, self.upper, self.origin)

@@ -14,19 +14,19 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxcp._base.pytree import all_finite, finite_or_zero
-from jaxcp._base.target import on_cpu
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
+from jaxcp._forms.block_form import Reducible, solve_square
 from jaxcp._forms.degenerate import resolution
 from jaxcp._forms.large import OperatorBox
 from jaxcp._forms.paired import Conditions, Paired, Pins
 from jaxcp._forms.pairs import Affine, Pairs
-from jaxcp._forms.stated import Reducible, solve_square
 from jaxcp._linalg.dense import SMALL, matmul, matvec
 from jaxcp._linalg.derived import Block, Mixture
 from jaxcp._linalg.operators import Stored
 from jaxcp._linalg.scaling import power_of_two
 from jaxcp._linalg.systems import Scaled, solve_differentiably
+from jaxcp._xla.target import on_cpu
 
 LARGEST_AS_PAIRS = 200
 """Unknowns in all, up to which it is affordable to factor `as_pairs()` many times."""
@@ -226,7 +226,7 @@ class ReducedPiecewise(Piecewise, Reducible):
     def constants(self) -> Conditions:
         return Conditions(self.q[:0], self.q[:0], self.q[:0], self.q)
 
-    def in_full(self) -> Piecewise:
+    def assemble(self) -> Piecewise:
         return Piecewise(self.matrices, self.q, self.widths)
 
     def box(self) -> AffineBox:

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcp._base.pytree import all_finite
+from jaxcp._forms.block_form import Arithmetic, BlockForm, solve_with_multipliers
 from jaxcp._forms.paired import Conditions, Pins
 from jaxcp._forms.pairs import VariationalPairs
-from jaxcp._forms.stated import Arithmetic, Stated, solve_with_multipliers
 from jaxcp._forms.variational import Variational
 from jaxcp._linalg.conjugate import Adapted, Conjugate, conjugate_directions
 from jaxcp._linalg.dense import matvec
 
 
-class Program(Stated):
+class Program(BlockForm):
     """The point is z, and then a multiplier y for each row of G. The inequalities pair with
     theirs. The equations are `Wz + c - G'y`, and then the rows that hold with equality."""
 
@@ -28,7 +28,7 @@ class Program(Stated):
 
     def reduced(self) -> "Program | VariationalPairs":
         if not self.primal:
-            return self.in_full()
+            return self.assemble()
         return self._replace(directions=conjugate_directions(self.problem.W))
 
     @property
@@ -57,10 +57,10 @@ class Program(Stated):
     def blank_certificate(self) -> Array:
         return self.zeros
 
-    def in_full(self) -> VariationalPairs:
+    def assemble(self) -> VariationalPairs:
         return VariationalPairs.of(self.problem)
 
-    def knowing(self, factors: Adapted | None) -> Self:
+    def with_factors(self, factors: Adapted | None) -> Self:
         return self._replace(adapted=factors) if len(self.problem.g) else self
 
     def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._base.function import Function
 from jaxcp._forms.scenarios import Residual
 from jaxcp._linalg.dense import matvec
+from jaxcp._xla.function import Function
 
 
 class Sampled(Residual):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.native import native_on_cpu
 from jaxcp._linalg.dense import argmax, entry
+from jaxcp._xla.native import native_on_cpu
 
 WIDEST = 12
 """The largest distance from the diagonal at which elimination is the method of choice."""

@@ -6,10 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.native import native, vectorisable
 from jaxcp._base.noise import noise
 from jaxcp._base.precision import epsilon
-from jaxcp._base.target import on_cpu
 from jaxcp._linalg.dense import (
     SMALL,
     diagonal,
@@ -20,6 +18,8 @@ from jaxcp._linalg.dense import (
     pick,
     put,
 )
+from jaxcp._xla.native import native, vectorisable
+from jaxcp._xla.target import on_cpu
 
 
 def solve_block(

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.native import LONGEST_REDUCTION, vectorisable
 from jaxcp._base.precision import epsilon
-from jaxcp._batch.stack import Stack, map_instances, on_stacks
 from jaxcp._linalg.dense import diagonal, entry, matvec, put
+from jaxcp._xla.native import LONGEST_REDUCTION, vectorisable
+from jaxcp._xla.stack import Stack, map_instances, on_stacks
 
 
 class Conjugate(NamedTuple):

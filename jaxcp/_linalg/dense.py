@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.target import on_cpu
+from jaxcp._xla.target import on_cpu
 
 SMALL = 32
 """Up to this order, a call to LAPACK costs more than the elimination it performs."""

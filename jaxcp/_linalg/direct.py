@@ -48,7 +48,7 @@ class Factoriser:
     def load(self, values: np.ndarray) -> None:
         """Take the matrix with these values at the pattern's positions."""
         pattern, self.exchanges_rows, self._margin = self._pattern, False, _FIRST_MARGIN
-        self.tilt: np.ndarray | float = 1.0
+        self.proximal_weights: np.ndarray | float = 1.0
         if np.array_equal(values, self._values):
             return
         self._values, self.scale = values, _balance(pattern, values)
@@ -60,7 +60,7 @@ class Factoriser:
         self._couplings.data[pattern.diagonal] = 0
         self._is_symmetric = self._symmetric is not None and self._symmetric.load(scaled)
 
-    def tilt_to(self, x: np.ndarray) -> None:
+    def weigh_proximal_term(self, x: np.ndarray) -> None:
         """Weigh the proximal term for unknowns of the sizes of x.
 
         Equilibration cannot tell the units of a program's variables from those of its multipliers:
@@ -71,7 +71,7 @@ class Factoriser:
             return
         plus, minus = (np.abs(x[(signs == sign) & (x != 0)]) for sign in (1, -1))
         if len(plus) and len(minus):
-            self.tilt = (np.median(minus) / np.median(plus)) ** signs
+            self.proximal_weights = (np.median(minus) / np.median(plus)) ** signs
 
     def factor(self, shift: np.ndarray) -> None:
         """Factor with `shift`, and a proximal term that is just large enough to keep that stable.
@@ -79,11 +79,11 @@ class Factoriser:
         Eliminating j leaves rounding of `eps |a_ij a_ji| / pivot_j` in pivot i. The term exceeds
         it: about `sqrt(eps)` where two zeros of the diagonal face each other, else about `eps`.
         """
-        settings = self._margin, self.exchanges_rows, np.max(self.tilt)
+        settings = self._margin, self.exchanges_rows, np.max(self.proximal_weights)
         if settings == self._factored[0] and np.array_equal(shift, self._factored[1]):
             return
         self._factored, noise = (settings, shift), self._margin * EPSILON
-        pivots = np.abs(self._diagonal) + shift + noise**0.5 * self.tilt
+        pivots = np.abs(self._diagonal) + shift + noise**0.5 * self.proximal_weights
         self._shift = shift + noise * (self._couplings @ (1 / pivots) + _LONE_PIVOT)
         self._weights = 1 / (1 + shift)
         try:
@@ -95,6 +95,12 @@ class Factoriser:
                 self.inverse = self._in_order()
         except RuntimeError:  # a pivot is exactly zero
             self.inverse = lambda right: np.full_like(right, np.nan)
+
+    def release(self) -> None:
+        """Drop a factor of SuperLU's, which SciPy can free only in the thread that made it."""
+        if self.exchanges_rows or not self._is_symmetric:
+            self._factored = None, None
+            vars(self).pop("inverse", None)
 
     def factor_and_solve(
         self, shift: np.ndarray, right: np.ndarray, tolerance: float
@@ -198,23 +204,8 @@ def factoriser(
         yield borrowed
     except MemoryError:
         raise Refused from None
+    borrowed.release()
     pattern.idle.append(borrowed)
-
-
-def is_monotone(pattern: Pattern, values: np.ndarray) -> bool:
-    """Whether the symmetric part has a Cholesky factor, given a margin for rounding."""
-    scale = _balance(pattern, values)
-    scaled = (values + values[pattern.mirror]) * scale[pattern.rows] * scale[pattern.columns]
-    matrix = (pattern.matrix(scaled) + 1e-10 * sp.eye_array(pattern.size)).tocsc()
-    if (plan := pattern.dissection) is not None:
-        matrix = matrix[plan.order][:, plan.order]
-    try:
-        lu = splu(
-            matrix, "NATURAL" if plan else "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-        )
-    except RuntimeError:
-        return False
-    return bool((lu.U.diagonal() > 0).all() and (lu.perm_r == lu.perm_c).all())
 
 
 def _balance(pattern: Pattern, values: np.ndarray) -> np.ndarray:

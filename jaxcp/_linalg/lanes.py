@@ -5,8 +5,8 @@ from functools import partial, reduce
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.native import native_on_cpu
-from jaxcp._batch.stack import Stack, on_stacks
+from jaxcp._xla.native import native_on_cpu
+from jaxcp._xla.stack import Stack, on_stacks
 
 _LARGEST_UNROLLED = 20  # compile time grows with the order
 

@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import Node, finite_or_zero, is_concrete
-from jaxcp._batch.stack import Stack, map_instances, on_stacks, revise_instances
 from jaxcp._linalg.block import masked, solve_block
 from jaxcp._linalg.dense import SMALL, diagonal_matrix, magnitude_matvec, matmul, matvec
 from jaxcp._linalg.scaling import equilibrate, power_of_two
+from jaxcp._xla.deferred import revise_rarely
+from jaxcp._xla.stack import Stack, map_instances, on_stacks
 
 _REFINEMENTS = 4
 
@@ -86,7 +87,8 @@ def _solve_stack(transpose: bool, stack: Stack) -> Array:
     systems = Stack((matrix, chosen, columns.reshape(*own, n, -1)), own)
     solutions, doubtful = _eliminate_all(transpose, systems)
     if not is_concrete(doubtful) or doubtful.any():
-        solutions = _decompose_doubtful(transpose, systems, solutions, doubtful)
+        decompose = _decompose_transposed if transpose else _decompose
+        solutions = revise_rarely(decompose, systems, solutions, doubtful)
     solutions = solutions.reshape(*columns.shape[: depth - len(shared)], n, *widths)
     return jnp.moveaxis(solutions, trailing, shared)
 
@@ -101,19 +103,17 @@ def _eliminate_all(transpose: bool, systems: Stack) -> tuple[Array, Array]:
     return map_instances(eliminate, systems, is_native=systems.tree[0].is_native)
 
 
-@partial(jax.jit, static_argnums=0)
-def _decompose_doubtful(
-    transpose: bool, systems: Stack, solutions: Array, doubtful: Array
-) -> Array:
-    def decompose(system: tuple[Structured, Array, Array], _: Array) -> Array:
-        matrix, chosen, right = system
-        block = masked(matrix.todense(), chosen)
-        block = block.T if transpose else block
-        exact, is_regular = _refined(block + diagonal_matrix((~chosen).astype(block.dtype)), right)
-        solution = lax.cond(is_regular, lambda: exact, lambda: least_norm(block, right))
-        return jnp.where(chosen[:, None], solution, 0)
+def _decompose(system: tuple[Structured, Array, Array], _: Array, transpose: bool = False) -> Array:
+    matrix, chosen, right = system
+    block = masked(matrix.todense(), chosen)
+    block = block.T if transpose else block
+    exact, is_regular = _refined(block + diagonal_matrix((~chosen).astype(block.dtype)), right)
+    solution = lax.cond(is_regular, lambda: exact, lambda: least_norm(block, right))
+    return jnp.where(chosen[:, None], solution, 0)
 
-    return revise_instances(decompose, systems, solutions, doubtful)
+
+def _decompose_transposed(system: tuple[Structured, Array, Array], solution: Array) -> Array:
+    return _decompose(system, solution, transpose=True)
 
 
 def _refined(matrix: Array, right: Array) -> tuple[Array, Array]:

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.native import LONGEST_REDUCTION, native
 from jaxcp._base.precision import epsilon
 from jaxcp._linalg.block import chosen_first, is_modest, masked, random_load, solve_block
 from jaxcp._linalg.conjugate import Adapted
 from jaxcp._linalg.dense import SMALL, diagonal_matrix, factor, matvec
 from jaxcp._linalg.least_norm import Structured
 from jaxcp._linalg.scaling import power_of_two
+from jaxcp._xla.native import LONGEST_REDUCTION, native
 
 _ROUNDS = 8
 
@@ -35,9 +35,9 @@ class Saddle(Structured):
         return self.G.shape[-1] + min(self.G.shape[-2:]) <= SMALL
 
     def __matmul__(self, x: Array) -> Array:
-        z, forces = jnp.split(x, [len(self.W)])
-        rows = matvec(self.G, z) + (0 if self.give is None else self.give * forces)
-        pull = matvec(forces, self.G if self.R is None else self.R)
+        z, multipliers = jnp.split(x, [len(self.W)])
+        rows = matvec(self.G, z) + (0 if self.give is None else self.give * multipliers)
+        pull = matvec(multipliers, self.G if self.R is None else self.R)
         return jnp.concatenate([matvec(self.W, z) - pull, rows])
 
     def todense(self) -> Array:

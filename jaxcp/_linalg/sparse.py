@@ -50,18 +50,20 @@ class Entries(NamedTuple):
 class SparseMatrix(Stored):
     """`diagonals[k, i]` is the entry `(i, i + offsets[k])`. The main diagonal comes first."""
 
-    _static: ClassVar[tuple[str, ...]] = ("offsets", "is_narrow", "route", "is_monotone")
+    _static: ClassVar[tuple[str, ...]] = ("offsets", "is_narrow", "route")
     offsets: Any
     is_narrow: bool
     """Whether the diagonals are near the main one, and any other entries are of low rank."""
     route: Route = Route.ITERATE
-    is_monotone: bool = False
-    """Whether it was found to be. That only spares a program the methods for other matrices."""
     diagonals: Array
     others: tuple[Entries, ...]
 
     def __init__(self, **fields: Any) -> None:
         self._assign(**fields)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of release 3294223 may hold a flag that would now be taken for an array.
+        self._assign(**{name: value for name, value in state.items() if name != "is_monotone"})
 
     @property
     def example(self) -> Any:

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxcp._base.function import Function
 from jaxcp._linalg.dependence import Equation, TooLarge, Value, bind, is_known, propagate, union
+from jaxcp._xla.function import Function
 
 _MOST_OPERATIONS = 20_000  # loops are unrolled
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._batch.stack import Stack, map_instances, on_stacks
 from jaxcp._linalg import krylov
 from jaxcp._linalg.dense import factor
 from jaxcp._linalg.derived import Transposed
 from jaxcp._linalg.krylov import Map, Result, System, norm
 from jaxcp._linalg.operators import Operator
 from jaxcp._linalg.scaling import power_of_two
+from jaxcp._xla.stack import Stack, map_instances, on_stacks
 
 _ROUNDS = 8
 

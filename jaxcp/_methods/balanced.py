@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxcp._forms.affine import AffineBox, Balanced
 from jaxcp._methods.base import IterativeSolver
-from jaxcp._verdict.affine import screen_balanced
+from jaxcp._verdict.affine import check_balanced
 from jaxcp._verdict.check import Check
 
 
@@ -21,4 +21,4 @@ class BalancedSolver(IterativeSolver):
     def _observe(
         self, form: AffineBox, setup: Balanced, state: Any, tol: Array | None
     ) -> tuple[Array, Check]:
-        return screen_balanced(setup, form, state.point, tol)
+        return check_balanced(setup, form, state.point, tol)

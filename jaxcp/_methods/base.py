@@ -1,20 +1,17 @@
 """The interface of a solver, and the one loop that iterative methods share."""
 
 import abc
-import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.clock import has_time
 from jaxcp._base.pytree import all_finite, select
 from jaxcp._base.status import RUNNING, Status
 from jaxcp._forms.base import Form
-from jaxcp._verdict.check import Check, has_judge, screen
-
-_STEPS_BETWEEN_GLANCES = 64
+from jaxcp._verdict.check import Check, has_full_check, quick_check
+from jaxcp._xla.clock import timed_loop
 
 
 class Limits(NamedTuple):
@@ -26,9 +23,7 @@ class Limits(NamedTuple):
     warm: bool = True
     """False promises that the start is the form's own, and not a guess."""
     clock: Array | None = None
-    """If given, a method stops when it runs out; see `jaxcp._base.clock`."""
-    again: Array | bool = False
-    """Whether this solver has had a turn at the instance already."""
+    """If given, a method stops when it runs out; see `jaxcp._xla.clock`."""
 
 
 class Attempt(NamedTuple):
@@ -43,7 +38,7 @@ class Attempt(NamedTuple):
     history: Array | None
     certificate: Array | None
     factors: Any = None
-    """What a first stage has factored, and the derivative may use again; see `Form.knowing`."""
+    """A first stage's factors, which the derivative may use again; see `Form.with_factors`."""
 
 
 class Solver(abc.ABC):
@@ -69,7 +64,7 @@ class Solver(abc.ABC):
     def _step_cap(self, form: Any) -> int:
         """The number of steps allowed when the user sets none. It may look at shapes only."""
 
-    def _as_of_now(self, form: Any) -> "Solver":
+    def _freeze_callables(self, form: Any) -> "Solver":
         """This solver, with a `Snapshot` in the place of each function among its settings."""
         return self
 
@@ -78,22 +73,8 @@ class Solver(abc.ABC):
         return 1
 
     def _is_native(self, form: Any) -> bool:
-        """Whether, as a first stage, `_run` may be one CPU kernel; see `jaxcp._base.native`."""
+        """Whether, as a first stage, `_run` may be one CPU kernel; see `jaxcp._xla.native`."""
         return False
-
-
-@dataclasses.dataclass(frozen=True)
-class Briefly(Solver):
-    """A later stage with a lower cap on its steps. It shares its compiled code with `solver`."""
-
-    solver: Solver
-    steps: int
-
-    def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
-        return self.solver._run(form, start, limits, before)
-
-    def _step_cap(self, form: Any) -> int:
-        return self.steps
 
 
 class IterativeSolver(Solver):
@@ -115,7 +96,7 @@ class IterativeSolver(Solver):
     def _step(self, setup: Any, state: Any) -> Any: ...
 
     def _first_state(self, setup: Any, start: Array, limits: Limits) -> Any:
-        """`_init`, for a method whose first state depends on its turn."""
+        """`_init`, for a method whose first state depends on its limits."""
         return self._init(setup, start)
 
     def _steps(self, setup: Any, state: Any, most: Array) -> tuple[Any, Array | int]:
@@ -127,7 +108,7 @@ class IterativeSolver(Solver):
 
     def _observe(self, form: Any, setup: Any, state: Any, tol: Array | None) -> tuple[Array, Check]:
         """The state's candidate answer, and the form's verdict on it."""
-        return state.point, screen(form, state.point, tol)
+        return state.point, quick_check(form, state.point, tol)
 
     def _is_worth_checking(self, state: Any) -> Array | bool:
         """Lets a method with cheap steps skip the check on most of them."""
@@ -138,7 +119,7 @@ class IterativeSolver(Solver):
 
         def review(loop: _Loop) -> _Loop:
             point, check = self._observe(form, setup, loop.state, limits.tol)
-            if before is not None and limits.tol is None and has_judge(form):
+            if before is not None and limits.tol is None and has_full_check(form):
                 # The engine judges a later stage in any case, so this need not be compiled.
                 check = check._replace(certain=jnp.array(False))
             best = loop.check
@@ -149,24 +130,22 @@ class IterativeSolver(Solver):
             history = record(loop.history, loop.steps, check.residual)
             return _Loop(loop.state, point, best, finished, loop.steps, history)
 
-        def advance(loop: _Loop) -> _Loop:
-            most = limits.max_steps - loop.steps if limits.history is None else jnp.int32(1)
-            most = most if limits.clock is None else jnp.minimum(most, _STEPS_BETWEEN_GLANCES)
+        def advance(loop: _Loop, last: Array) -> _Loop:
+            most = last - loop.steps if limits.history is None else jnp.int32(1)
             state, taken = self._steps(setup, loop.state, most)
             loop = loop._replace(state=state, steps=loop.steps + taken)
             worth = self._is_worth_checking(loop.state)
             if worth is True or limits.history is not None:
                 return review(loop)
-            return lax.cond(worth | ~is_running(loop), review, lambda loop: loop, loop)
+            is_last = ~is_running(loop) | (loop.steps >= last)
+            return lax.cond(worth | is_last, review, lambda loop: loop, loop)
 
         def is_running(loop: _Loop) -> Array:
-            going = (loop.state.halt == RUNNING) & (loop.steps < limits.max_steps)
-            going &= limits.clock is None or has_time(limits.clock, loop.steps)
-            return valid & going & ~loop.finished
+            return valid & (loop.state.halt == RUNNING) & ~loop.finished
 
         if before is None:
             valid, point, steps = form.is_valid(), start, jnp.int32(0)
-            check = screen(form, start, limits.tol)
+            check = quick_check(form, start, limits.tol)
             history = record(limits.history, steps, check.residual)
         else:
             valid, point, steps, no = jnp.array(True), before.point, before.steps, jnp.array(False)
@@ -177,7 +156,7 @@ class IterativeSolver(Solver):
         loop = _Loop(
             self._first_state(setup, start, limits), point, check, check.settled, steps, history
         )
-        loop = lax.while_loop(is_running, advance, loop)
+        loop = timed_loop(is_running, advance, loop, limits.max_steps, limits.clock)
         unhalted = jnp.where(loop.finished, Status.STALLED, Status.MAX_STEPS)
         halt = jnp.where(loop.state.halt == RUNNING, unhalted, loop.state.halt)
         attempt = conclude(form, loop.point, loop.check, valid, halt, loop.steps, loop.history)

@@ -12,9 +12,9 @@ from jaxcp._verdict.check import Check
 from jaxcp._verdict.estimated import (
     Estimate,
     EstimatedForm,
+    check_estimated,
+    check_provisionally,
     estimate_at,
-    screen_estimated,
-    screen_provisionally,
     sizes_at,
 )
 
@@ -32,7 +32,7 @@ class ConfirmingSolver(IterativeSolver):
     def _observe(
         self, form: EstimatedForm, setup: Any, state: Any, tol: Array | None
     ) -> tuple[Array, Check]:
-        return state.point, screen_provisionally(form, state.point, tol)
+        return state.point, check_provisionally(form, state.point, tol)
 
     def _run(
         self, form: EstimatedForm, start: Array, limits: Limits, before: Attempt | None
@@ -49,7 +49,7 @@ class ConfirmingSolver(IterativeSolver):
             unknown = Estimate(jnp.array(jnp.inf, point.dtype), jnp.array(True))
             hopeful = sizes_at(form, point, f).admit(violation)
             estimate = lax.cond(hopeful, partial(estimate_at, form), lambda *_: unknown, point, f)
-            solved |= screen_estimated(form, point, None, estimate).solved
+            solved |= check_estimated(form, point, None, estimate).solved
         gave_up = jnp.where(attempt.steps < limits.max_steps, Status.STALLED, Status.MAX_STEPS)
         verdict = jnp.where(status == Status.SOLVED, gave_up, status)
         verdict = jnp.where(solved & (status != Status.INVALID_INPUT), Status.SOLVED, verdict)

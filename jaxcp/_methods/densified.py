@@ -9,7 +9,7 @@ from jax import Array
 from jaxcp._base.status import Status
 from jaxcp._forms.large import LargeBox
 from jaxcp._methods.base import Attempt, Limits, Solver
-from jaxcp._verdict.check import judge
+from jaxcp._verdict.check import full_check
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,5 +33,5 @@ class Densified(Solver):
         if limits.tol is not None:
             return attempt
         # The engine sees the sparse form, and so leaves the dense one's doubts unjudged.
-        is_solved = judge(dense, attempt.point)
+        is_solved = full_check(dense, attempt.point)
         return attempt._replace(status=jnp.where(is_solved, Status.SOLVED, attempt.status))

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcp._base.status import Status
 from jaxcp._forms.piecewise import Piecewise, example_box
 from jaxcp._methods.base import Attempt, Limits, Solver
-from jaxcp._verdict.check import screen
+from jaxcp._verdict.check import quick_check
 from jaxcp._verdict.estimated import sizes_at
 from jaxcp._verdict.piecewise import keeps_proof
 
@@ -49,7 +49,7 @@ def run_on_box(
         before = before._replace(point=x, f=f, residual=residual, merit=residual)
     attempt = run(box, form.pieces(start)[1], limits, before)
     point = form.from_box(attempt.point, attempt.f)
-    check = screen(form, point, limits.tol)
+    check = quick_check(form, point, limits.tol)
     passes = check.solved
     if limits.tol is None:
         passes |= sizes_at(form, point, check.f).admit(form.violation(point, check.f))

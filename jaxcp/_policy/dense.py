@@ -2,17 +2,17 @@
 
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.nonlinear import NonlinearBox
-from jaxcp._methods.base import Briefly, Solver
-from jaxcp._methods.by_target import ByTarget
+from jaxcp._methods.base import Solver
 from jaxcp._methods.interior.dense import InteriorPoint
 from jaxcp._methods.newton.active_set import ActiveSet
 from jaxcp._methods.newton.projected import ProjectedNewton
-from jaxcp._methods.newton.proximal import PlainThenProximal
+from jaxcp._methods.newton.proximal import ProximalNewton
+from jaxcp._methods.newton.semismooth import SemismoothNewton
 from jaxcp._methods.pivoting.block import BlockPivoting
 from jaxcp._methods.pivoting.lemke import Lemke
 from jaxcp._methods.pivoting.principal import PrincipalPivoting
+from jaxcp._xla.target import on_cpu
 
-_LARGEST_UNPOLISHED = 32
 _LARGEST_TO_PIVOT_FIRST = 64
 _LARGEST_TO_PIVOT_EARLY = 300
 
@@ -24,12 +24,10 @@ def affine_stages(form: AffineBox, warm: bool) -> tuple[Solver, ...]:
     monotone = InteriorPoint(), ActiveSet()
     if n > _LARGEST_TO_PIVOT_EARLY:
         return BlockPivoting(), *monotone, lemke
-    # Polishing earns its compile time only where rounding errors pile up or unknowns are free.
-    behind = monotone[:1] if form.is_orthant and n <= _LARGEST_UNPOLISHED else monotone
     if warm or n > _LARGEST_TO_PIVOT_FIRST:
-        return BlockPivoting(), PrincipalPivoting(), lemke, *behind
-    return ByTarget(PrincipalPivoting(), BlockPivoting()), lemke, *behind
+        return BlockPivoting(), PrincipalPivoting(), lemke, *monotone
+    return PrincipalPivoting() if on_cpu() else BlockPivoting(), lemke, *monotone
 
 
 def nonlinear_stages(form: NonlinearBox, warm: bool) -> tuple[Solver, ...]:
-    return ProjectedNewton(), Briefly(PlainThenProximal(), steps=100), PlainThenProximal()
+    return ProjectedNewton(), SemismoothNewton(), ProximalNewton()

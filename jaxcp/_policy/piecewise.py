@@ -2,11 +2,11 @@
 
 from jaxcp._forms.piecewise import LARGEST_AS_PAIRS, Piecewise, ReducedPiecewise, example_box
 from jaxcp._methods.base import Solver
-from jaxcp._methods.least_squares.emptiness import Emptiness
+from jaxcp._methods.least_squares.farkas_search import FarkasSearch
 from jaxcp._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 from jaxcp._methods.newton.piecewise import PiecewiseNewton, SmoothingStart
 from jaxcp._methods.on_box import OnBox
-from jaxcp._methods.recast import ThroughPairs
+from jaxcp._methods.reformulated import ThroughPairs
 from jaxcp._policy.large import sparse_stages
 from jaxcp._policy.pairs import reduced_stage
 
@@ -19,7 +19,7 @@ def piecewise_stages(form: Piecewise, warm: bool) -> tuple[Solver, ...]:
     general: tuple[Solver, ...] = PiecewiseNewton(), SmoothingStart(), PiecewiseNewton()
     is_box = len(form.matrices) <= 3 and all(H.is_diagonal for H in form.outer_matrices)
     if size <= _LARGEST_TO_REFUTE and not is_box:
-        general += (ThroughPairs(Emptiness()),)
+        general += (ThroughPairs(FarkasSearch()),)
     if size <= LARGEST_AS_PAIRS:
         general += ThroughPairs(LevenbergMarquardt(restarts=64)), PiecewiseNewton()
     if isinstance(form, ReducedPiecewise):

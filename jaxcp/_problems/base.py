@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxcp._base.annotated import Labelled
 from jaxcp._base.inputs import unlabelled
-from jaxcp._base.noted import Labelled
 from jaxcp._forms.base import Form
 from jaxcp._methods.base import Attempt, Solver
 

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from jaxcp._base.function import Function
 from jaxcp._base.inputs import shape_error
-from jaxcp._base.program import Key, host_array
 from jaxcp._base.pytree import is_concrete
 from jaxcp._linalg.colouring import Colouring
 from jaxcp._linalg.pattern import Route, place
 from jaxcp._linalg.sparsity import jacobian_pattern
 from jaxcp._problems.matrices import is_sparse, triplets
+from jaxcp._xla.function import Function
+from jaxcp._xla.program import Key, host_array
 
 _DENSEST = 0.1
 

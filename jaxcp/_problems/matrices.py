@@ -12,11 +12,10 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcp._base.function import Function
 from jaxcp._base.inputs import AnyArray, shape_error
-from jaxcp._base.pytree import is_concrete, is_eager
+from jaxcp._base.pytree import is_concrete
 from jaxcp._base.status import Status
-from jaxcp._linalg.direct import Triplets, is_monotone
+from jaxcp._linalg.direct import Triplets
 from jaxcp._linalg.operators import MatrixFree, Operator
 from jaxcp._linalg.pattern import Route, place
 from jaxcp._linalg.sparse import (
@@ -33,6 +32,7 @@ from jaxcp._policy.large import (
     is_narrow,
     is_tridiagonal,
 )
+from jaxcp._xla.function import Function
 
 _CAUSES: dict[int, str] = {
     Status.MAX_STEPS: (
@@ -103,10 +103,7 @@ def _routed(size: int, rows: np.ndarray, columns: np.ndarray, values: Any) -> Sp
     placement = place(size, rows, columns)
     route = placement.pattern.route(is_full)
     if route is Route.FACTOR:
-        # Only `jit` compiles methods that are never needed, and it asks just once.
-        is_asked = isinstance(values, np.ndarray) and not is_eager()
-        is_known = is_asked and is_monotone(placement.pattern, placement.gather(values))
-        return from_placement(placement, values)._replace(is_monotone=is_known)
+        return from_placement(placement, values)
     return (matrix or from_known_pattern(size, rows, columns, values))._replace(route=route)
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from jax import Array
 
-from jaxcp._base.function import Function
 from jaxcp._base.inputs import snapshot
 from jaxcp._forms.base import Form
 from jaxcp._forms.large import LargeNonlinearBox
@@ -19,6 +18,7 @@ from jaxcp._problems.bounds import BoundedProblem, stored_bounds
 from jaxcp._problems.jacobians import Sparsity, colouring_for
 from jaxcp._problems.layout import Arguments, Layout, flat_function, flat_inputs, unknowns
 from jaxcp._problems.matrices import vector_function, wants_dense, wants_operator
+from jaxcp._xla.function import Function
 
 
 class MCP(BoundedProblem):

@@ -18,9 +18,9 @@ from jaxcp._base.inputs import (
 )
 from jaxcp._base.status import Status
 from jaxcp._forms.base import Form
+from jaxcp._forms.block_form import BlockForm
 from jaxcp._forms.large import OperatorBox
 from jaxcp._forms.pairs import Pairs
-from jaxcp._forms.stated import Stated
 from jaxcp._methods.base import Attempt, Solver
 from jaxcp._problems.base import Problem
 from jaxcp._problems.embedding import Embedding
@@ -46,7 +46,7 @@ class RectangularProblem(Problem):
     """A model that reduces to complementary pairs of rows. `M` has a column for each unknown."""
 
     M: Array
-    _form: Callable[[], Stated]
+    _form: Callable[[], BlockForm]
 
     _embedding: ClassVar[type[Embedding]]
 
@@ -80,7 +80,7 @@ class RectangularProblem(Problem):
 @partial(jax.jit, static_argnums=1)
 def _form_of(problem: RectangularProblem, is_default: bool) -> Form:
     form = problem._form()
-    return form.reduced() if is_default else form.in_full()
+    return form.reduced() if is_default else form.assemble()
 
 
 def read(required: dict[str, Any], **optional: Any) -> dict[str, AnyArray]:

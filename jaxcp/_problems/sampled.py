@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.function import Function
 from jaxcp._base.inputs import floating_arrays, shape_error
 from jaxcp._base.ncp import minimum
 from jaxcp._base.status import Status
@@ -19,6 +18,7 @@ from jaxcp._methods.settings import require_count
 from jaxcp._problems.base import Problem
 from jaxcp._problems.rectangular import matrix, vector
 from jaxcp._problems.stochastic import StochasticLCP, checked_ncp, read_ncp
+from jaxcp._xla.function import Function
 
 
 class SampledResidual(Problem):

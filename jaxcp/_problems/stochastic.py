@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.function import Function
 from jaxcp._base.inputs import as_array, cast, on_device, shape_error
 from jaxcp._base.ncp import fischer_burmeister, minimum
 from jaxcp._base.pytree import all_finite, differentiable_only_if
@@ -19,6 +18,7 @@ from jaxcp._methods.least_squares.feasible import FeasibleLevenbergMarquardt
 from jaxcp._problems.base import Problem
 from jaxcp._problems.lcp import LCP
 from jaxcp._problems.rectangular import read, vector
+from jaxcp._xla.function import Function
 
 _SUM_TOLERANCE = 2e-3  # lets probabilities be rounded to three digits
 

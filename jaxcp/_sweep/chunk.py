@@ -12,11 +12,11 @@ from jax import Array, lax
 from jax.extend.core import Var, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcp._base.program import Program
 from jaxcp._base.pytree import select
 from jaxcp._linalg.dense import entry, put
 from jaxcp._sweep.instance import Instance, is_x64
 from jaxcp._sweep.params import Params
+from jaxcp._xla.program import Program
 
 _AXIS = "instances"
 # The default chunk of one device, in bytes and at most in instances. On a CPU it is large enough to

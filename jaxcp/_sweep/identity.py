@@ -14,9 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcp._base.program import Key, host_array
 from jaxcp._sweep.instance import Instance
 from jaxcp._sweep.params import Column, Params
+from jaxcp._xla.program import Key, host_array
 
 _BYTES_READ_AT_ONCE = 2**24
 # Where an object or a function happens to be says nothing of what it computes.

@@ -11,16 +11,17 @@ from jax import Array
 
 from jaxcp._base.inputs import as_array, cast
 from jaxcp._base.labels import advice_on_tracers
-from jaxcp._base.program import Program
 from jaxcp._base.pytree import is_concrete, select
 from jaxcp._base.solution import Solution
-from jaxcp._engine.implicit import solve_task
-from jaxcp._engine.stages import Plan, Task
+from jaxcp._derivative.implicit import solve_task
+from jaxcp._engine.instance import Task
+from jaxcp._engine.stages import Plan
 from jaxcp._forms.affine import AffineBox
 from jaxcp._methods.base import Attempt, Solver
 from jaxcp._problems.base import Problem
 from jaxcp._solve import solve, solve_with
 from jaxcp._sweep.params import Arguments, traced_error
+from jaxcp._xla.program import Program
 
 # `jit` remembers its traces, so only the user's own functions are traced again.
 _solve_task = jax.jit(solve_task, static_argnums=0)
@@ -117,7 +118,7 @@ def _trace(
     lanes: list[int] = []
 
     def run(plan: Plan, task: Task, smoothing: Array | None) -> Attempt:
-        form, first = task.form, plan.stages[0]
+        form, first = task.form, plan.policy(task.form)[0]
         is_default_lcp = isinstance(form, AffineBox) and options["solver"] is None
         quick.append(is_default_lcp or first._is_native(form))
         lanes.append(1 if warm_start else first._lanes(form))

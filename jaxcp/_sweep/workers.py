@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable
 from concurrent import futures
 from typing import TypeVar
 
+from jaxcp._xla.host import interruptible
+
 Job = TypeVar("Job")
 _SECONDS_BETWEEN_WATCHES = 0.5
 
@@ -35,7 +37,8 @@ def run_all(
                     job = next(remaining, None)
                 if job is None:
                     return
-                work(job)
+                with interruptible():
+                    work(job)
         finally:
             ended.set()
 

@@ -1,7 +1,7 @@
 """The two questions that can be asked about a point: a quick one, and the final one.
 
-Methods `screen` their iterates, which is cheap to run and to compile. What that leaves in doubt
-goes to `judge`, which a program holds only once.
+Methods give their iterates the `quick_check`, which is cheap to run and to compile. A point that it
+leaves in doubt gets the `full_check`.
 """
 
 from functools import singledispatch
@@ -27,7 +27,7 @@ class Check(NamedTuple):
     merit: Array
     """Ranks unsolved points: the lowest is returned if all fails."""
     certain: Array
-    """Whether it is solved beyond doubt, and needs no `judge`."""
+    """Whether it is solved beyond doubt, and needs no `full_check`."""
 
     @classmethod
     def of(cls, f: Any, residual: Array, solved: Array) -> "Check":
@@ -37,16 +37,16 @@ class Check(NamedTuple):
 
 
 @singledispatch
-def screen(form: Form, point: Array, tol: Array | None) -> Check:
+def quick_check(form: Form, point: Array, tol: Array | None) -> Check:
     """`tol` bounds the violation; None asks for the default tolerance."""
     raise NotImplementedError(type(form).__name__)
 
 
 @singledispatch
-def judge(form: Form, point: Array) -> Array:
-    """Whether the point meets the default tolerance. Only an uncertain `screen` needs this."""
+def full_check(form: Form, point: Array) -> Array:
+    """Whether the point meets the default tolerance. Only an uncertain `quick_check` needs this."""
     raise NotImplementedError(type(form).__name__)
 
 
-def has_judge(form: Form) -> bool:
-    return judge.dispatch(type(form)) is not judge.dispatch(Form)
+def has_full_check(form: Form) -> bool:
+    return full_check.dispatch(type(form)) is not full_check.dispatch(Form)

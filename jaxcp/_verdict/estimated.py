@@ -14,7 +14,7 @@ from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._forms.large import LargeBox
 from jaxcp._forms.piecewise import Piecewise
-from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.check import Check, quick_check
 from jaxcp._verdict.tolerance import rounding_allowance
 
 ESTIMATE_TOLERANCE = 1e-3
@@ -83,17 +83,17 @@ def estimate_at(form: EstimatedForm, point: Array, f: Array) -> Estimate:
     raise NotImplementedError(type(form).__name__)
 
 
-@screen.register
-def _screen(form: EstimatedForm, point: Array, tol: Array | None) -> Check:
+@quick_check.register
+def _quick_check(form: EstimatedForm, point: Array, tol: Array | None) -> Check:
     """Without an estimate of the error, only an exact solution meets the default tolerance."""
     f = form.evaluate(point)
     solved = (form.violation(point, f) <= (0 if tol is None else tol)).all()
     return Check.of(f, form.residual(point, f), solved)
 
 
-def screen_provisionally(form: EstimatedForm, point: Array, tol: Array | None) -> Check:
+def check_provisionally(form: EstimatedForm, point: Array, tol: Array | None) -> Check:
     """Whether the residual is so small that the point deserves `check_estimated`."""
-    check = screen(form, point, tol)
+    check = quick_check(form, point, tol)
     if tol is not None:
         return check
     violation, sizes = form.violation(point, check.f), sizes_at(form, point, check.f)
@@ -101,10 +101,10 @@ def screen_provisionally(form: EstimatedForm, point: Array, tol: Array | None) -
     return Check.of(check.f, check.residual, solved)
 
 
-def screen_estimated(
+def check_estimated(
     form: EstimatedForm, point: Array, tol: Array | None, estimate: Estimate
 ) -> Check:
-    check = screen(form, point, tol)
+    check = quick_check(form, point, tol)
     if tol is not None:
         return check
     violation, sizes = form.violation(point, check.f), sizes_at(form, point, check.f)

@@ -7,7 +7,7 @@ from jaxcp._base.precision import epsilon
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.large import OperatorBox
 from jaxcp._linalg.operators import Dense, Stored
-from jaxcp._verdict.tolerance import residue
+from jaxcp._verdict.tolerance import zero_tolerance
 
 
 def proves_infeasible(form: AffineBox | OperatorBox, y: Array) -> Array:
@@ -29,5 +29,5 @@ def proves_infeasible(form: AffineBox | OperatorBox, y: Array) -> Array:
     corner = jnp.where(jnp.isfinite(corner), corner, form.starting_point(None))
     doubt = eps**0.6 * (jnp.abs(form.q * y) + terms * jnp.abs(corner))
     # What rests on a rounded zero is no proof, since `check` forgives it.
-    doubt += jnp.abs(y) * residue(form.q, jnp.where(M.magnitude(M.ones) > 0, jnp.inf, 0))
+    doubt += jnp.abs(y) * zero_tolerance(form.q, jnp.where(M.magnitude(M.ones) > 0, jnp.inf, 0))
     return (signed & capped).all() & ((form.q * y + slope * corner + doubt).sum() < 0)

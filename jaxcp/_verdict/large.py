@@ -10,7 +10,8 @@ from jaxcp._forms.box import Box
 from jaxcp._forms.large import LargeBox, LargeNonlinearBox, OperatorBox
 from jaxcp._linalg.operators import Operator, probe
 from jaxcp._linalg.systems import Scaled
-from jaxcp._verdict.check import judge
+from jaxcp._verdict.asymptotes import has_faded
+from jaxcp._verdict.check import full_check
 from jaxcp._verdict.estimated import (
     ESTIMATE_TOLERANCE,
     MOST_ROUNDING,
@@ -20,13 +21,12 @@ from jaxcp._verdict.estimated import (
     load_at,
     sizes_at,
 )
-from jaxcp._verdict.fading import has_faded
 from jaxcp._verdict.rays import is_lost_on_a_ray
 from jaxcp._verdict.rows import VISIBLE
-from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack, residue, significant
+from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack, significant, zero_tolerance
 
-# The estimate completes the verdict. A nonlinear form must not inherit the dense `judge`.
-judge.register(LargeBox, judge.dispatch(Form))
+# The estimate completes the verdict. A nonlinear form must not inherit the dense `full_check`.
+full_check.register(LargeBox, full_check.dispatch(Form))
 
 
 @estimate_at.register
@@ -54,7 +54,7 @@ def _affine_sizes(form: OperatorBox, point: Array, f: Array) -> Sizes:
     sizes = Sizes.of(terms, form.q, reach, binding_level(data, slack), point)
     # A constant that is a rounded zero can make a degenerate row impossible to meet.
     whole_reach = form.M.magnitude(form.M.ones) * sizes.unknowns
-    allowance, own = sizes.allowance + residue(form.q, whole_reach), significant(form.q)
+    allowance, own = sizes.allowance + zero_tolerance(form.q, whole_reach), significant(form.q)
     most = jnp.minimum(VISIBLE * own, data_tolerance(f.dtype) * (moving + data))
     return sizes._replace(allowance=allowance, visible=jnp.where(own > 0, most, jnp.inf))
 

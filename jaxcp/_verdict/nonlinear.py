@@ -13,39 +13,39 @@ from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._linalg.dense import magnitude_matvec, matvec
-from jaxcp._verdict.affine import screen_absolutely
-from jaxcp._verdict.check import Check, judge, screen
-from jaxcp._verdict.fading import has_faded, may_have_faded
-from jaxcp._verdict.rows import Rows, Slopes, greatest_unknown, judge_rows, screen_rows
+from jaxcp._verdict.affine import check_absolute
+from jaxcp._verdict.asymptotes import has_faded, may_have_faded
+from jaxcp._verdict.check import Check, full_check, quick_check
+from jaxcp._verdict.rows import Rows, Slopes, full_check_rows, greatest_unknown, quick_check_rows
 from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack
 
 
-@screen.register
-def _screen(form: NonlinearBox, z: Array, tol: Array | None) -> Check:
+@quick_check.register
+def _quick_check(form: NonlinearBox, z: Array, tol: Array | None) -> Check:
     f = form.evaluate(z)
     if tol is not None:
-        return screen_absolutely(form, z, f, tol)
+        return check_absolute(form, z, f, tol)
     start = form.interior(Box.starting_point(form, form.origin))
     samples = _sample(form, start, z / 2)
     rows = _rows(form, z, f, finite_or_zero(form.jacobian(z)), finite_or_zero(samples).max(axis=0))
-    check = screen_rows(rows, f, largest(form.natural_residual(z, f)), jnp.zeros_like(f))
+    check = quick_check_rows(rows, f, largest(form.natural_residual(z, f)), jnp.zeros_like(f))
     suspects = may_have_faded(form, start, z, f, rows.terms, samples[0])
     return check._replace(certain=check.certain & ~suspects.any())
 
 
-def screen_linearised(
+def check_linearised(
     form: Box, z: Array, f: Array, jacobian: Array, at_start: Array, tol: Array | None
 ) -> Check:
     """For a method that has f and its Jacobian at z, and f at its start. It is never certain."""
     if tol is not None or not isinstance(form, NonlinearBox):
-        return screen(form, z, tol)
+        return quick_check(form, z, tol)
     rows = _rows(form, z, f, jacobian, jnp.abs(finite_or_zero(at_start)))
-    check = screen_rows(rows, f, largest(form.natural_residual(z, f)), jnp.zeros_like(f))
+    check = quick_check_rows(rows, f, largest(form.natural_residual(z, f)), jnp.zeros_like(f))
     return check._replace(certain=jnp.array(False))
 
 
-@judge.register
-def _judge(form: NonlinearBox, z: Array) -> Array:
+@full_check.register
+def _full_check(form: NonlinearBox, z: Array) -> Array:
     f, jacobian, free = form.evaluate(z), finite_or_zero(form.jacobian(z)), form.is_free(z)
     start, moving = Box.starting_point(form, form.origin), jnp.where(free, z, 0)
     unit = jnp.minimum(1, jnp.maximum(largest(z), largest(start)))
@@ -67,7 +67,7 @@ def _judge(form: NonlinearBox, z: Array) -> Array:
     # A steep slope would make any margin huge, so the row's own values limit it.
     most = 30 * relative_tolerance(z.dtype) * jnp.maximum(halfway, beside)
     slopes = Slopes(jacobian, magnitudes, moving, rows.terms > 0)
-    passes = judge_rows(rows, slopes, greatest_unknown(jacobian, moving), hidden, most)
+    passes = full_check_rows(rows, slopes, greatest_unknown(jacobian, moving), hidden, most)
     return passes & ~has_faded(form, start, z, f, rows.terms)
 
 

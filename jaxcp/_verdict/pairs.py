@@ -7,34 +7,34 @@ from jaxcp._base.precision import epsilon, relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._forms.pairs import Pairs
 from jaxcp._linalg.dense import magnitude_matvec, matvec
-from jaxcp._verdict.check import Check, judge, screen
-from jaxcp._verdict.rows import VISIBLE, Rows, Slopes, judge_rows, screen_rows
+from jaxcp._verdict.check import Check, full_check, quick_check
+from jaxcp._verdict.rows import VISIBLE, Rows, Slopes, full_check_rows, quick_check_rows
 from jaxcp._verdict.tolerance import rounding_allowance, significant
 
 
-@screen.register
-def _screen(form: Pairs, point: Array, tol: Array | None) -> Check:
+@quick_check.register
+def _quick_check(form: Pairs, point: Array, tol: Array | None) -> Check:
     values, f = form.values(point), form.evaluate(point)
     residual = largest(form.misfit(values))
     if tol is not None:
         return Check.of(f, residual, residual <= tol)
     rows, noise = _rows(form, point)
-    check = screen_rows(rows, f, residual, noise)
+    check = quick_check_rows(rows, f, residual, noise)
     # One more step is cheap, and turns a narrow pass into full precision.
     eps = epsilon(point.dtype)
     sharp = (rows.violation <= 16 * eps * rows.terms + eps**1.5 * largest(rows.terms)).all()
     return check._replace(settled=check.solved & sharp)
 
 
-@judge.register
-def _judge(form: Pairs, point: Array) -> Array:
+@full_check.register
+def _full_check(form: Pairs, point: Array) -> Array:
     rows, matrix = _rows(form, point)[0], form.units.rows[:, None] * form.K
 
     def magnitudes(sizes: Array) -> Array:
         return jnp.where(form.bare, 0, magnitude_matvec(matrix, sizes))
 
     slopes = Slopes(matrix, magnitudes, point, rows.terms > 0)
-    return judge_rows(rows, slopes, _greatest(form, point))
+    return full_check_rows(rows, slopes, _greatest(form, point))
 
 
 def _greatest(form: Pairs, point: Array) -> Array:

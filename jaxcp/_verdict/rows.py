@@ -17,7 +17,7 @@ from jaxcp._forms.base import largest
 from jaxcp._linalg.dense import diagonal_matrix, matmul, matvec
 from jaxcp._linalg.scaling import equilibrate
 from jaxcp._verdict.check import Check
-from jaxcp._verdict.tolerance import binding_level, residue, rounding_allowance, significant
+from jaxcp._verdict.tolerance import binding_level, rounding_allowance, significant, zero_tolerance
 
 VISIBLE = 0.01
 """A share of a row's terms, or of an unknown, that rounding cannot explain."""
@@ -59,7 +59,7 @@ class Slopes(NamedTuple):
     """The rows of `matrix` that have no room to spare."""
 
 
-def screen_rows(
+def quick_check_rows(
     rows: Rows, f: Any, residual: Array, margin: Array, is_pinned: Callable[[], Array] | None = None
 ) -> Check:
     """`margin` is a rough allowance for rounding; only a point that needs none can be certain.
@@ -67,7 +67,7 @@ def screen_rows(
     exact = _is_within(rows, 0).all()
     least = _least_nonzero(rows.constants)
     own = rows._replace(constants=jnp.maximum(rows.constants, least))
-    certain = exact & _holds_its_own(own).all()
+    certain = exact & is_accurate(own).all()
     if is_pinned is not None:
         certain = lax.cond(exact & ~certain, is_pinned, lambda: certain)
     sharp = (rows.violation <= data_tolerance(residual.dtype) * own.constants).all()
@@ -75,7 +75,7 @@ def screen_rows(
     return check._replace(settled=exact & sharp, certain=certain)
 
 
-def judge_rows(
+def full_check_rows(
     rows: Rows,
     slopes: Slopes,
     greatest: Array,
@@ -88,12 +88,12 @@ def judge_rows(
     sizes = jnp.stack([jnp.where(slopes.moving != 0, greatest, 0), greatest])
     reach, whole_reach = jax.vmap(slopes.magnitudes)(sizes)
     # A constant that is a rounded zero can make a degenerate row impossible to meet.
-    forgiven = jnp.maximum(rows.violation - residue(rows.constants, whole_reach), 0)
+    forgiven = jnp.maximum(rows.violation - zero_tolerance(rows.constants, whole_reach), 0)
     rows = rows._replace(violation=forgiven)
     margin = jnp.minimum(rounding_allowance(rows.constants, reach) + hidden, most)
     passes = _is_within(rows, margin).all()
     passes &= _is_off_by_noise_alone(rows, slopes, greatest, hidden)
-    doubtful = passes & ~_holds_its_own(rows).all()
+    doubtful = passes & ~is_accurate(rows).all()
     return lax.cond(doubtful, lambda: ~_is_on_a_ray(rows, slopes), lambda: passes)
 
 
@@ -105,10 +105,10 @@ def greatest_unknown(matrix: Array, moving: Array) -> Array:
 
 def witnesses(rows: Rows) -> Array:
     """Ones for the rows of an affine problem that show their unknowns to be on no ray."""
-    return (_holds_its_own(rows) & (rows.terms > 0)).astype(rows.terms.dtype)
+    return (is_accurate(rows) & (rows.terms > 0)).astype(rows.terms.dtype)
 
 
-def _holds_its_own(rows: Rows) -> Array:
+def is_accurate(rows: Rows) -> Array:
     """Which rows are accurate beside their own constant."""
     return _uncertainty(rows) <= data_tolerance(rows.terms.dtype) * rows.constants
 
@@ -170,4 +170,4 @@ def _is_on_a_ray(rows: Rows, slopes: Slopes) -> Array:
     data, sure = jax.vmap(slopes.magnitudes)(parts * jnp.abs(slopes.moving)[None])
     # Without any data, every multiple of a solution is one.
     has_data = (significant(rows.constants) > 0) | (sure > 0)
-    return (has_data & ~_holds_its_own(rows._replace(constants=rows.constants + data))).any()
+    return (has_data & ~is_accurate(rows._replace(constants=rows.constants + data))).any()

@@ -8,13 +8,13 @@ from jaxcp._forms.base import largest
 from jaxcp._forms.maps import Maps
 from jaxcp._forms.scenarios import Compromise, forbidden
 from jaxcp._linalg.dense import magnitude_matvec
-from jaxcp._verdict.check import Check, screen
-from jaxcp._verdict.rows import Rows, Slopes, greatest_unknown, judge_rows, screen_rows
-from jaxcp._verdict.tolerance import is_slack, residue, rounding_allowance
+from jaxcp._verdict.check import Check, quick_check
+from jaxcp._verdict.rows import Rows, Slopes, full_check_rows, greatest_unknown, quick_check_rows
+from jaxcp._verdict.tolerance import is_slack, rounding_allowance, zero_tolerance
 
 
-@screen.register
-def _screen(form: Compromise, point: Array, tol: Array | None) -> Check:
+@quick_check.register
+def _quick_check(form: Compromise, point: Array, tol: Array | None) -> Check:
     f = form.maps(point)
     residual = largest(jnp.minimum(point[None], f))
     if tol is not None:
@@ -23,25 +23,25 @@ def _screen(form: Compromise, point: Array, tol: Array | None) -> Check:
     # The mean stands in for each scenario's reach, which saves a pass over them all.
     reach = magnitude_matvec(form.mean.M, jnp.sign(point))[None] * largest(point)
     noise = rounding_allowance(form.maps.q, reach)
-    check = screen_rows(rows, f, residual, noise)
+    check = quick_check_rows(rows, f, residual, noise)
     sharp = (rows.violation <= 0.1 * relative_tolerance(f.dtype) * rows.terms + noise).all()
     return check._replace(settled=check.solved & sharp)
 
 
 def solves_all(form: Compromise, point: Array, residual: Array, is_in_doubt: Array) -> Array:
-    """The full verdict. It is no `judge`, since it must precede the one on stationarity."""
+    """The full verdict. It is no `full_check`, since it must precede the one on stationarity."""
 
-    def in_full() -> Array:
+    def full_check() -> Array:
         rows, M = _rows(form, point, form.maps(point)), form.mean.M
 
         def magnitudes(sizes: Array) -> Array:
             return jnp.broadcast_to(form.maps.reach(sizes), form.maps.q.shape)
 
         slopes = Slopes(M, magnitudes, point, (rows.terms > 0).all(axis=0))
-        return judge_rows(rows, slopes, greatest_unknown(M, point))
+        return full_check_rows(rows, slopes, greatest_unknown(M, point))
 
     is_near = residual <= data_tolerance(point.dtype) * largest(form.maps.q)
-    return lax.cond(is_in_doubt & is_near, in_full, lambda: jnp.array(False))
+    return lax.cond(is_in_doubt & is_near, full_check, lambda: jnp.array(False))
 
 
 def proves_conflict(maps: Maps, y: Array) -> Array:
@@ -53,7 +53,7 @@ def proves_conflict(maps: Maps, y: Array) -> Array:
     falls = maps.pull_back(y) <= 4 * eps * maps.pull_back_terms(y)
     # What rests on a rounded zero is no proof, since the verdict on a solution forgives it.
     has_unknowns = maps.reach(jnp.ones_like(y[0])) > 0
-    doubt = eps**0.6 * constants + residue(maps.q, jnp.where(has_unknowns, jnp.inf, 0))
+    doubt = eps**0.6 * constants + zero_tolerance(maps.q, jnp.where(has_unknowns, jnp.inf, 0))
     return (y >= 0).all() & falls.all() & ((y * (maps.q + doubt)).sum() < 0)
 
 

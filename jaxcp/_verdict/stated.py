@@ -9,15 +9,15 @@ from jax import Array
 
 from jaxcp._base.precision import relative_tolerance
 from jaxcp._forms.base import largest
+from jaxcp._forms.block_form import BlockForm
 from jaxcp._forms.piecewise import ReducedPiecewise
-from jaxcp._forms.stated import Stated
 from jaxcp._linalg.dense import magnitude_matvec
-from jaxcp._verdict.check import Check, screen
-from jaxcp._verdict.rows import Rows, screen_rows, witnesses
+from jaxcp._verdict.check import Check, quick_check
+from jaxcp._verdict.rows import Rows, quick_check_rows, witnesses
 
 
-@screen.register
-def _screen(form: Stated, point: Array, tol: Array | None) -> Check:
+@quick_check.register
+def _quick_check(form: BlockForm, point: Array, tol: Array | None) -> Check:
     values, f = form.conditions(point), form.evaluate(point)
     residual = largest(values.misfit())
     if tol is not None:
@@ -33,11 +33,11 @@ def _screen(form: Stated, point: Array, tol: Array | None) -> Check:
     )
     sizes, all_terms, data = (jnp.abs(jnp.concatenate(x)) for x in (values, terms, constants))
     rows = Rows.of(jnp.where(slack, 0, sizes), sizes, all_terms, data, slack)
-    return _screen_exactly(rows, f, residual, point, lambda x: jnp.concatenate(form.terms(x)))
+    return _check_exactly(rows, f, residual, point, lambda x: jnp.concatenate(form.terms(x)))
 
 
-@screen.register
-def _screen_pieces(form: ReducedPiecewise, point: Array, tol: Array | None) -> Check:
+@quick_check.register
+def _check_pieces(form: ReducedPiecewise, point: Array, tol: Array | None) -> Check:
     f, constants = form.evaluate(point), jnp.abs(form.q)
     violation = form.violation(point, f)
     if tol is not None:
@@ -48,10 +48,10 @@ def _screen_pieces(form: ReducedPiecewise, point: Array, tol: Array | None) -> C
         return sum((magnitude_matvec(H.todense(), size) for H, size in each), constants)
 
     rows = Rows.of(violation, f, terms(jnp.abs(point)), constants, jnp.zeros(f.shape, bool))
-    return _screen_exactly(rows, f, largest(violation), point, terms)
+    return _check_exactly(rows, f, largest(violation), point, terms)
 
 
-def _screen_exactly(
+def _check_exactly(
     rows: Rows, f: Any, residual: Array, point: Array, terms: Callable[[Array], Array]
 ) -> Check:
     """With no allowance for rounding. `terms` gives those of all rows for the unknowns' sizes."""
@@ -60,4 +60,4 @@ def _screen_exactly(
         (support,) = jax.vjp(terms, jnp.abs(point))[1](witnesses(rows))
         return ((point == 0) | (support != 0)).all()
 
-    return screen_rows(rows, f, residual, jnp.zeros_like(rows.terms), is_pinned)
+    return quick_check_rows(rows, f, residual, jnp.zeros_like(rows.terms), is_pinned)

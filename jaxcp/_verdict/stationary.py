@@ -8,7 +8,7 @@ from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._forms.sampled import Sampled
 from jaxcp._forms.scenarios import Residual, Scenarios, forbidden
-from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.check import Check, quick_check
 
 _STANDARD_ERRORS = 4
 _FLOOR = 1e-5  # of the gradient's terms: where the residuals vanish, so does their noise
@@ -38,8 +38,8 @@ def _has_faded(form: Scenarios, x: Array, terms: Array) -> Array:
     return flat & (form.ncp(near, f) != form.ncp(far, f)).any(axis=0)
 
 
-@screen.register
-def _screen_residual(form: Residual, point: Array, tol: Array | None) -> Check:
+@quick_check.register
+def _check_residual(form: Residual, point: Array, tol: Array | None) -> Check:
     gradient = form.gradient(point)
     if tol is None:
         solved = is_stationary(form, point, gradient)
@@ -49,10 +49,10 @@ def _screen_residual(form: Residual, point: Array, tol: Array | None) -> Check:
     return check._replace(merit=form.value(point))
 
 
-@screen.register
-def _screen_sampled(form: Sampled, point: Array, tol: Array | None) -> Check:
+@quick_check.register
+def _check_sampled(form: Sampled, point: Array, tol: Array | None) -> Check:
     if tol is not None:
-        return _screen_residual(form, point, tol)
+        return _check_residual(form, point, tol)
     held_out = jnp.concatenate([form.maps.M, form.maps.q[:, :, None]], axis=2)
     losses, each = jax.vmap(jax.value_and_grad(form.loss), (None, 0))(point, held_out)
     gradient, error = each.mean(axis=0), each.std(axis=0) / len(each) ** 0.5

@@ -43,7 +43,7 @@ def rounding_allowance(constant: Array, reach: Array) -> Array:
     )
 
 
-def residue(constant: Array, reach: Array) -> Array:
+def zero_tolerance(constant: Array, reach: Array) -> Array:
     """The margin for each constant term that is a rounded zero, and zero for the others.
 
     Data such as `0.1 + 0.2 - 0.3` can make a degenerate row impossible to meet exactly. It must be

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._base.annotated import Labelled
 from jaxcp._base.inputs import shape_error
-from jaxcp._base.noted import Labelled
 from jaxcp._base.pytree import differentiable_only_if
 from jaxcp._base.solution import Solution
 from jaxcp._linalg.dense import matvec

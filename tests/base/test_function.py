@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import jaxcp
-from jaxcp._base.function import Function
+from jaxcp._xla.function import Function
 
 X = np.array([0.5, 2.0])
 

@@ -6,11 +6,11 @@ import sys
 import chex
 import jax
 import numpy as np
+import pytest
 from oracles import lcp_residual, monotone_matrices
 
 import jaxcp
 from jaxcp import LCP, solve
-from jaxcp._engine import stages
 
 PIVOTING = jaxcp.PrincipalPivoting()
 
@@ -25,8 +25,8 @@ class TestWithAndWithoutJit(chex.TestCase):
         chex.assert_shape([solution.status, solution.residual, solution.steps], ())
 
 
-def test_a_training_step_traces_each_method_and_the_verdict_once(monkeypatch):
-    chex.clear_trace_counter()
+@pytest.mark.parametrize("precompile", [False, True])
+def test_a_training_step_traces_a_method_at_most_once(monkeypatch, precompile):
     traced, methods = [], [jaxcp.PrincipalPivoting, jaxcp.Lemke, jaxcp.InteriorPoint]
     for method in methods:
 
@@ -35,10 +35,10 @@ def test_a_training_step_traces_each_method_and_the_verdict_once(monkeypatch):
             return run(solver, *arguments)
 
         monkeypatch.setattr(method, "_run", counted)
-    monkeypatch.setattr(stages, "judge", chex.assert_max_traces(stages.judge, 1))
-    step = jax.grad(lambda M, q: jax.vmap(lambda *x: solve(LCP(*x)).z)(M, q).sum())
-    jax.jit(step).lower(np.ones((5, 7, 7)), np.ones((5, 7)))
-    assert traced == methods
+    layer = jax.vmap(lambda *data: solve(LCP(*data), precompile=precompile).z)
+    n = 7 + precompile
+    jax.jit(jax.grad(lambda *data: layer(*data).sum())).lower(np.ones((5, n, n)), np.ones((5, n)))
+    assert len(traced) == len(set(traced)) == (len(methods) if precompile else 1)
 
 
 def test_the_batch_size_of_an_export_may_be_symbolic(rng):

@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from jax import lax
 from jax.experimental import sparse
 
-from jaxcp._base.function import Function
 from jaxcp._linalg.colouring import Colouring
 from jaxcp._linalg.operators import MatrixFree
 from jaxcp._linalg.pattern import Route
 from jaxcp._linalg.sparsity import jacobian_pattern
+from jaxcp._xla.function import Function
 
 N = 12
 RNG = np.random.default_rng(0)

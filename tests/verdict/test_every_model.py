@@ -10,7 +10,7 @@ from oracles import monotone_matrices
 from statements import NAMES, N, solve_as
 
 from jaxcp import Status
-from jaxcp._base.target import ACCELERATOR, CPU, target
+from jaxcp._xla.target import ACCELERATOR, CPU, target
 
 COUNT = 6
 seeds = given(seed=st.integers(0, 2**32 - 1))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxcp._linalg.direct import HELD, Refused, Triplets, factoriser
-from jaxcp._methods.direct.landing import land
+from jaxcp._methods.direct.crossover import crossover
 from jaxcp._methods.direct.problem import Candidate, HostBox
 
 _FIRST_PROXIMAL = 1e-7
@@ -24,7 +24,7 @@ class Iterate(NamedTuple):
     z: Any
     gaps: Any
     """Shape (2, n), for the lower and the upper bounds."""
-    forces: Any
+    multipliers: Any
     proximal: Any
 
 
@@ -51,56 +51,67 @@ class _Path:
     def start(self, near: np.ndarray, reach: float = 0.0) -> Self:
         """Mehrotra's start: replace the bounds by springs, then shift into the interior."""
         box, nearest = self.box, self.box.project(near)
-        tilt = box.linear.tilt + np.zeros_like(near)
+        proximal_weights = box.linear.proximal_weights + np.zeros_like(near)
         move = self._factor_and_solve(
-            tilt * (self._spread(self.signs**2) > 0), -box.evaluate(nearest)
+            proximal_weights * (self._spread(self.signs**2) > 0), -box.evaluate(nearest)
         )
-        self.z, root = nearest + move, np.sqrt(tilt[self.rows])
+        self.z, root = nearest + move, np.sqrt(proximal_weights[self.rows])
         gaps = root * self.signs * (self.z[self.rows] - self.bounds)
-        forces = -root * self.signs * move[self.rows]
-        level = max(np.abs(forces).max(initial=0) or np.abs(self.z).max() or 1.0, reach)
-        gaps, forces = np.maximum(gaps, 0) + level, np.maximum(forces, 0) + level
+        multipliers = -root * self.signs * move[self.rows]
+        level = max(np.abs(multipliers).max(initial=0) or np.abs(self.z).max() or 1.0, reach)
+        gaps, multipliers = np.maximum(gaps, 0) + level, np.maximum(multipliers, 0) + level
         # A distant bound, such as 1e20 for none, must not outweigh the others.
-        self.gaps, self.forces = gaps / root, root * forces * np.minimum(1, 10 * level / gaps)
+        self.gaps, self.multipliers = (
+            gaps / root,
+            root * multipliers * np.minimum(1, 10 * level / gaps),
+        )
         return self
 
     def resume(self, iterate: Iterate) -> Self:
         scale, places = self.box.scale, (self.sides, self.rows)
         self.z, self.proximal = iterate.z / scale, float(iterate.proximal)
-        self.gaps, self.forces = (iterate.gaps / scale)[places], (iterate.forces * scale)[places]
+        self.gaps, self.multipliers = (
+            (iterate.gaps / scale)[places],
+            (iterate.multipliers * scale)[places],
+        )
         return self
 
     def iterate(self) -> Iterate:
-        scale, (gaps, forces) = self.box.scale, np.zeros((2, 2, len(self.z)))
-        gaps[self.sides, self.rows], forces[self.sides, self.rows] = self.gaps, self.forces
-        return Iterate(self.z * scale, gaps * scale, forces / scale, self.proximal)
+        scale, (gaps, multipliers) = self.box.scale, np.zeros((2, 2, len(self.z)))
+        gaps[self.sides, self.rows], multipliers[self.sides, self.rows] = (
+            self.gaps,
+            self.multipliers,
+        )
+        return Iterate(self.z * scale, gaps * scale, multipliers / scale, self.proximal)
 
     def _factor_and_solve(self, stiffness: np.ndarray, right: np.ndarray) -> np.ndarray:
-        shift = stiffness + self.held + self.proximal * self.box.linear.tilt
+        shift = stiffness + self.held + self.proximal * self.box.linear.proximal_weights
         return self.moving * self.box.linear.factor_and_solve(
             shift, self.moving * right, _SOLVE_TOLERANCE
         )
 
     def step(self, f: np.ndarray) -> float:
         """Mehrotra's predictor and corrector. Returns the length of the step."""
-        rows, signs, gaps, forces = self.rows, self.signs, self.gaps, self.forces
-        stiffness, outside = forces / gaps, signs * (self.z[rows] - self.bounds) - gaps
+        rows, signs, gaps, multipliers = self.rows, self.signs, self.gaps, self.multipliers
+        stiffness, outside = multipliers / gaps, signs * (self.z[rows] - self.bounds) - gaps
         right = -f - self._spread(signs * stiffness * outside)
 
         def follow(
             dz: np.ndarray, pull: np.ndarray | float
         ) -> tuple[np.ndarray, np.ndarray, float]:
             dgaps = signs * dz[rows] + outside
-            dforces = pull - forces - stiffness * dgaps
-            fastest = -min((dgaps / gaps).min(initial=0), (dforces / forces).min(initial=0))
+            dforces = pull - multipliers - stiffness * dgaps
+            fastest = -min((dgaps / gaps).min(initial=0), (dforces / multipliers).min(initial=0))
             return dgaps, dforces, 1 / max(fastest / _TO_BOUNDARY, 1)
 
         dz = self._factor_and_solve(self._spread(stiffness), right)
         dgaps, dforces, length = follow(dz, 0.0)
         if len(rows):
-            self.is_active = dgaps / gaps < dforces / forces
-            product = gaps @ forces
-            centring = min((gaps + length * dgaps) @ (forces + length * dforces) / product, 1) ** 3
+            self.is_active = dgaps / gaps < dforces / multipliers
+            product = gaps @ multipliers
+            centring = (
+                min((gaps + length * dgaps) @ (multipliers + length * dforces) / product, 1) ** 3
+            )
             # After a short predictor, its full second-order term would mislead.
             curvature = (length if length < 0.1 else 1) * dgaps * dforces
             pull = (centring * product / len(rows) - curvature) / gaps
@@ -108,7 +119,7 @@ class _Path:
             dz = self.box.linear.solve_again(right, _SOLVE_TOLERANCE) * self.moving
             dgaps, dforces, length = follow(dz, pull)
         self.z = self.z + length * dz
-        self.gaps, self.forces = gaps + length * dgaps, forces + length * dforces
+        self.gaps, self.multipliers = gaps + length * dgaps, multipliers + length * dforces
         self.proximal /= 5
         return length
 
@@ -142,11 +153,11 @@ def follow_paths(box: HostBox) -> Iterator[Candidate]:
     yield from _follow(path)
     if not np.isfinite(path.z).all():
         return
-    linear.tilt_to(path.z * ~np.logical_or(*path.active_sets()))
-    if np.max(linear.tilt) > _LOPSIDED:
+    linear.weigh_proximal_term(path.z * ~np.logical_or(*path.active_sets()))
+    if np.max(linear.proximal_weights) > _LOPSIDED:
         path = _Path(box).start(origin)
         yield from _follow(path)
-    if (reach := 100 * np.abs(np.sqrt(linear.tilt) * path.z).max()) < np.inf:
+    if (reach := 100 * np.abs(np.sqrt(linear.proximal_weights) * path.z).max()) < np.inf:
         yield from _follow(_Path(box).start(origin, reach))
 
 
@@ -157,7 +168,7 @@ def _follow(path: _Path) -> Iterator[Candidate]:
     while idle < _PATIENCE and short < _JAMMED:
         was_active, length = path.is_active, path.step(f)
         f = box.evaluate(path.z)
-        distance, product = box.distance(path.z, f), path.gaps @ path.forces
+        distance, product = box.distance(path.z, f), path.gaps @ path.multipliers
         if not distance < np.inf:
             return
         idle, short = idle + 1, short + 1 if length < _SHORT_STEP else 0
@@ -169,6 +180,6 @@ def _follow(path: _Path) -> Iterator[Candidate]:
         is_settled = length > 0.9 and np.array_equal(was_active, path.is_active)
         if relative <= (1e3 * near if is_settled else near):
             near = min(near, relative) / 10
-            yield land(box, path.z, *path.active_sets())
+            yield crossover(box, path.z, *path.active_sets())
         else:
             yield Candidate(path.z, distance)

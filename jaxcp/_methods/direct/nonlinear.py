@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.host import call_numpy
 from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import all_finite, finite_or_zero, select
 from jaxcp._forms.base import largest
@@ -21,7 +20,8 @@ from jaxcp._methods.direct.interior import Iterate, take_one_step
 from jaxcp._methods.direct.stages import solve_on_host
 from jaxcp._methods.progress import Progress
 from jaxcp._verdict.check import Check
-from jaxcp._verdict.estimated import Estimate, screen_estimated
+from jaxcp._verdict.estimated import Estimate, check_estimated
+from jaxcp._xla.host import call_numpy
 
 _HALVINGS = 20
 _STEPS_OF_A_MODEL = 80
@@ -128,6 +128,7 @@ class _Linearising(NamedTuple):
     estimate: Estimate
     progress: Progress
     halt: Array
+    clock: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,7 +148,7 @@ class JosephyNewton(IterativeSolver):
     def _observe(
         self, form: LargeBox, setup: LargeBox, state: _Linearising, tol: Array | None
     ) -> tuple[Array, Check]:
-        return state.point, screen_estimated(form, state.point, tol, state.estimate)
+        return state.point, check_estimated(form, state.point, tol, state.estimate)
 
     def _init(self, form: LargeBox, start: Array) -> _Linearising:
         f, zero = form.evaluate(start), jnp.zeros((), start.dtype)
@@ -157,8 +158,11 @@ class JosephyNewton(IterativeSolver):
         )
         return _Linearising(start, f, zero, unknown, progress, halt_if(False))
 
+    def _first_state(self, form: LargeBox, start: Array, limits: Limits) -> _Linearising:
+        return self._init(form, start)._replace(clock=limits.clock)
+
     def _step(self, form: LargeBox, state: _Linearising) -> _Linearising:
-        z, f, damping, _, progress, _ = state
+        z, f, damping, _, progress, _, clock = state
         size, line = largest(z), jnp.arange(len(z), dtype=jnp.int32)
         proximal = damping * largest(form.natural_residual(z, f)) / jnp.where(size > 0, size, 1)
         parts = zip(form.entries_at(z), (line, line, proximal + form.zeros), strict=True)
@@ -168,7 +172,7 @@ class JosephyNewton(IterativeSolver):
             entries,
             _constant(entries, z, f),
             z,
-            Limits(None, jnp.int32(_STEPS_OF_A_MODEL), None),
+            Limits(None, jnp.int32(_STEPS_OF_A_MODEL), None, clock=clock),
         )
         aim = form.project(found.z)
 
@@ -188,7 +192,7 @@ class JosephyNewton(IterativeSolver):
         progress = progress.update(merit)
         estimate = Estimate(error, found.is_resolved)
         return _Linearising(
-            z, f, damping, estimate, progress, halt_if(progress.idle >= _JOSEPHY_PATIENCE)
+            z, f, damping, estimate, progress, halt_if(progress.idle >= _JOSEPHY_PATIENCE), clock
         )
 
 

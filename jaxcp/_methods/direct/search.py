@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcp._base.clock import out_of_time
 from jaxcp._linalg.direct import HELD, Refused, Triplets, factoriser
+from jaxcp._methods.direct.crossover import crossover, estimate_error
 from jaxcp._methods.direct.interior import follow_paths
-from jaxcp._methods.direct.landing import estimate_error, land
 from jaxcp._methods.direct.problem import ROUNDING, Candidate, HostBox
+from jaxcp._xla.clock import out_of_time
 
 _VISIBLE = 1e-7  # a share of the data that rounding does not explain
 _POLISHES = 3
@@ -75,7 +75,8 @@ def search(request: Request, *, goal: float, if_best: bool, certifies: bool) -> 
                     estimate = _estimate(box, best)
                 # Far out on a ray, any violation is small beside the terms but has no correction.
                 is_visible = box.residual(best.z) > _VISIBLE * np.abs(request.q).max()
-                if certifies and (not has_landed or (is_visible and not estimate[1])):
+                is_doubtful = not has_landed or (is_visible and not estimate[1])
+                if certifies and is_doubtful and not budget.is_spent:
                     certificate = _least_violation(box, budget)
         except Refused:
             pass
@@ -92,7 +93,7 @@ def _best_point(
 ) -> Candidate:
     def candidates() -> Iterator[Candidate]:
         if is_warm:
-            yield land(box, start, *box.pressed(start))
+            yield crossover(box, start, *box.pressed(start))
         yield from follow_paths(box)
 
     def rank(candidate: Candidate) -> tuple[float, float]:

@@ -2,22 +2,20 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._base.host import call_numpy, here_or_elsewhere
 from jaxcp._base.precision import relative_tolerance
 from jaxcp._base.status import Status
 from jaxcp._forms.large import LargeBox, OperatorBox
 from jaxcp._linalg.direct import Triplets
 from jaxcp._methods.base import Attempt, Limits, Solver, conclude, record
 from jaxcp._methods.direct.search import Outcome, Request, search
-from jaxcp._verdict.check import screen
-from jaxcp._verdict.estimated import Estimate, screen_estimated
+from jaxcp._verdict.check import quick_check
+from jaxcp._verdict.estimated import Estimate, check_estimated
 from jaxcp._verdict.farkas import proves_infeasible
+from jaxcp._xla.host import call_numpy
 
 _STEPS = 600
 
@@ -67,64 +65,15 @@ class DirectInteriorPoint(Solver):
             form, form.entries_at(start), form.q, guess, own, if_best=self.if_best
         )
         point = form.starting_point(found.z)
-        check = screen_estimated(form, point, limits.tol, Estimate(found.error, found.is_resolved))
+        check = check_estimated(form, point, limits.tol, Estimate(found.error, found.is_resolved))
         steps, history = taken + found.steps, limits.history
         if history is not None:
             is_new = jnp.arange(len(history), dtype=jnp.int32) > taken
             history = jnp.where(is_new, jnp.roll(found.history, taken + 1), history)
             if before is None:
-                history = record(history, taken, screen(form, start, limits.tol).residual)
+                history = record(history, taken, quick_check(form, start, limits.tol).residual)
         is_infeasible = proves_infeasible(form, found.certificate) & ~check.solved
         halt = jnp.where(found.is_cut_short, Status.MAX_STEPS, Status.STALLED)
         halt = jnp.where(is_infeasible, Status.INFEASIBLE, halt)
         attempt = conclude(form, point, check, form.is_valid(), halt, steps, history)
         return attempt._replace(certificate=jnp.where(is_infeasible, found.certificate, 0))
-
-
-@dataclasses.dataclass(frozen=True)
-class Placed(Solver):
-    """One method where the program has a host to call, and another where it is exported or runs
-    on an accelerator. None takes no step. Only the one that is used is traced and compiled."""
-
-    here: Solver | None
-    elsewhere: Solver | None
-
-    _accepts = (LargeBox,)
-
-    @property
-    def _methods(self) -> list[Solver]:
-        return [method for method in (self.here, self.elsewhere) if method is not None]
-
-    @property
-    def _resumes(self) -> bool:  # type: ignore[override]
-        return self._methods[0]._resumes
-
-    def _step_cap(self, form: LargeBox) -> int:
-        return max(method._step_cap(form) for method in self._methods)
-
-    def _run(self, form: LargeBox, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
-        def run(
-            method: Solver | None, form: Any, start: Array, traced: Limits, before: Any
-        ) -> Attempt:
-            own = traced._replace(warm=limits.warm)
-            return (
-                _pass(form, start, own, before)
-                if method is None
-                else method._run(form, start, own, before)
-            )
-
-        arguments = form, start, limits._replace(warm=None), before  # type: ignore[arg-type]
-        like = jax.eval_shape(partial(run, None), *arguments)
-        return here_or_elsewhere(
-            partial(run, self.here), partial(run, self.elsewhere), like, *arguments
-        )
-
-
-def _pass(form: LargeBox, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
-    if before is not None:
-        return before
-    check, steps = screen(form, start, limits.tol), jnp.int32(0)
-    history = record(limits.history, steps, check.residual)
-    return conclude(
-        form, start, check, form.is_valid(), jnp.int32(Status.MAX_STEPS), steps, history
-    )

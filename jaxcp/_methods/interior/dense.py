@@ -26,7 +26,7 @@ class _State(NamedTuple):
     z: Array
     gaps: Array
     """Shape (2, n): distances to the lower and upper bounds, kept apart from z for precision."""
-    forces: Array
+    multipliers: Array
     """Their multipliers; zero where there is no bound."""
     progress: Progress
     restarts: Array
@@ -49,13 +49,13 @@ class InteriorPoint(BalancedSolver):
         return _centred(setup.form, jnp.int32(0))
 
     def _step(self, setup: Balanced, state: _State) -> _State:
-        form, (_, z, gaps, forces, progress, restarts, _) = setup.form, state
+        form, (_, z, gaps, multipliers, progress, restarts, _) = setup.form, state
         lower, upper = form.bounds
         bounded, moving, eps = _is_bounded(form), lower < upper, epsilon(z.dtype)
         pairs = jnp.maximum(bounded.sum(dtype=z.dtype), 1)
-        imbalance = jnp.where(moving, form.evaluate(z) - forces[0] + forces[1], 0)
-        duality = (gaps * forces).sum() / pairs
-        stiffness = (forces / gaps).sum(axis=0) + eps**0.8
+        imbalance = jnp.where(moving, form.evaluate(z) - multipliers[0] + multipliers[1], 0)
+        duality = (gaps * multipliers).sum() / pairs
+        stiffness = (multipliers / gaps).sum(axis=0) + eps**0.8
         # Dividing by the stiffness keeps the rows comparable, which row pivoting relies on.
         weight = jnp.where(moving, 1 / (1 + stiffness), 0)
         diagonal = diagonal_matrix(jnp.where(moving, weight * stiffness, 1))
@@ -63,13 +63,13 @@ class InteriorPoint(BalancedSolver):
 
         def direction(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
             """The step that aims the products at `target`, and from it the next target."""
-            pull = jnp.where(bounded, last[-1] / gaps - forces, 0)
+            pull = jnp.where(bounded, last[-1] / gaps - multipliers, 0)
             dz = jnp.where(moving, factors.solve(weight * (pull[0] - pull[1] - imbalance)), 0)
             dgaps = jnp.where(bounded, jnp.stack([dz, -dz]), 0)
-            dforces = pull - forces / gaps * dgaps
-            shrink = jnp.where(bounded, jnp.maximum(-dgaps / gaps, -dforces / forces), 0)
+            dforces = pull - multipliers / gaps * dgaps
+            shrink = jnp.where(bounded, jnp.maximum(-dgaps / gaps, -dforces / multipliers), 0)
             length = 1 / jnp.maximum(shrink.max() / 0.995, 1)
-            reached = ((gaps + length * dgaps) * (forces + length * dforces)).sum() / pairs
+            reached = ((gaps + length * dgaps) * (multipliers + length * dforces)).sum() / pairs
             centring = jnp.where(duality > 0, jnp.minimum(reached / duality, 1) ** 3, 0)
             return length, dz, dgaps, dforces, centring * duality - length * dgaps * dforces
 
@@ -77,14 +77,18 @@ class InteriorPoint(BalancedSolver):
         length, dz, dgaps, dforces, _ = lax.fori_loop(
             0, 2, direction, (jnp.zeros_like(duality), form.zeros, blank, blank, blank)
         )
-        z, gaps, forces = z + length * dz, gaps + length * dgaps, forces + length * dforces
-        active = bounded & (gaps < forces)
+        z, gaps, multipliers = (
+            z + length * dz,
+            gaps + length * dgaps,
+            multipliers + length * dforces,
+        )
+        active = bounded & (gaps < multipliers)
         point = form.project(jnp.where(active[0], lower, jnp.where(active[1], upper, z)))
         progress = progress.update(jnp.maximum(jnp.sqrt(duality), largest(imbalance)))
         stuck = (progress.idle >= _PATIENCE) | ~(largest(z) < 1 / eps)
         # A start far smaller than the solution allows only tiny steps.
         again = stuck & (progress.record > eps**0.25) & (restarts < _RESTARTS)
-        moved = _State(point, z, gaps, forces, progress, restarts, halt_if(stuck))
+        moved = _State(point, z, gaps, multipliers, progress, restarts, halt_if(stuck))
         return select(again, _centred(form, restarts + 1), moved)
 
 
@@ -95,9 +99,9 @@ def _centred(form: Box, restarts: Array) -> _State:
     margin = jnp.minimum(size, (upper - lower) / 2)
     z = jnp.clip(0, lower + margin, upper - margin)
     gaps = jnp.where(bounded, jnp.maximum(jnp.stack([z - lower, upper - z]), margin[None]), 1)
-    forces = jnp.where(bounded, size * size / jnp.maximum(gaps, size), 0)
+    multipliers = jnp.where(bounded, size * size / jnp.maximum(gaps, size), 0)
     unknown = Progress.start(jnp.array(jnp.inf, z.dtype))
-    return _State(z, z, gaps, forces, unknown, restarts, halt_if(False))
+    return _State(z, z, gaps, multipliers, unknown, restarts, halt_if(False))
 
 
 def _is_bounded(form: Box) -> Array:

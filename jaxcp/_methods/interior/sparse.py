@@ -15,11 +15,12 @@ from jaxcp._linalg.krylov import budget, norm
 from jaxcp._linalg.pattern import Route
 from jaxcp._methods.base import Attempt, Limits, Solver, halt_if
 from jaxcp._methods.confirming import ConfirmingSolver
-from jaxcp._methods.direct.stages import DirectInteriorPoint, Placed
+from jaxcp._methods.direct.stages import DirectInteriorPoint
 from jaxcp._methods.newton.krylov import Linearisation, shorten
 from jaxcp._methods.progress import Progress
 from jaxcp._verdict.check import Check
-from jaxcp._verdict.estimated import screen_provisionally
+from jaxcp._verdict.estimated import check_provisionally
+from jaxcp._xla.target import has_host
 
 _PATIENCE = 12
 _FAILED_SOLVE = 2
@@ -31,7 +32,7 @@ class _State(NamedTuple):
     f: Array
     gaps: Array
     """Shape (2, n): distances to the lower and upper bounds, kept apart from z for precision."""
-    forces: Array
+    multipliers: Array
     """Their multipliers; zero where there is no bound."""
     has_arrived: Array
     reach: Array
@@ -57,7 +58,7 @@ class KrylovInteriorPoint(ConfirmingSolver):
     def _observe(
         self, form: Any, setup: Linearisation, state: _State, tol: Array | None
     ) -> tuple[Array, Check]:
-        check = screen_provisionally(form, state.point, tol)
+        check = check_provisionally(form, state.point, tol)
         if tol is not None:
             return state.point, check
         return state.point, Check.of(check.f, check.residual, check.solved & state.has_arrived)
@@ -77,34 +78,39 @@ class KrylovInteriorPoint(ConfirmingSolver):
         z = form.project(jnp.clip(start, lower + margin, upper - margin))
         bounded = _is_bounded(form)
         gaps = jnp.where(bounded, jnp.maximum(jnp.stack([z - lower, upper - z]), margin[None]), 1)
-        forces = jnp.where(bounded, level * (level / jnp.maximum(gaps, (level / root)[None])), 0)
+        multipliers = jnp.where(
+            bounded, level * (level / jnp.maximum(gaps, (level / root)[None])), 0
+        )
         unknown = Progress.start(jnp.array(jnp.inf, z.dtype))
         f = form.evaluate(z)
         no, zero = jnp.array(False), jnp.int32(0)
-        return _State(z, z, f, gaps, forces, no, reach, zero, zero, unknown, halt_if(no))
+        return _State(z, z, f, gaps, multipliers, no, reach, zero, zero, unknown, halt_if(no))
 
     def _step(self, setup: Linearisation, state: _State) -> _State:
-        form, (_, z, f, gaps, forces, _, reach, short_steps, spent, progress, _) = setup.form, state
+        form, (_, z, f, gaps, multipliers, _, reach, short_steps, spent, progress, _) = (
+            setup.form,
+            state,
+        )
         jacobian, (lower, upper), eps = setup.at(z), form.bounds, epsilon(z.dtype)
         bounded, moving, weights = _is_bounded(form), lower < upper, lax.rsqrt(jacobian.scale)
         pairs = jnp.maximum(bounded.sum(dtype=z.dtype), 1)
-        imbalance = jnp.where(moving, f - forces[0] + forces[1], 0)
-        duality = (gaps * forces).sum() / pairs
-        stiffness = (forces / gaps).sum(axis=0) + 8 * eps * jacobian.scale
+        imbalance = jnp.where(moving, f - multipliers[0] + multipliers[1], 0)
+        duality = (gaps * multipliers).sum() / pairs
+        stiffness = (multipliers / gaps).sum(axis=0) + 8 * eps * jacobian.scale
         system = form.block(jacobian, moving, stiffness)
 
         def direction(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
             """The step that aims the products at a target, and from it the next target."""
             dz, spent, target = last[2], last[-2], last[-1]
-            pull = jnp.where(bounded, target / gaps - forces, 0)
+            pull = jnp.where(bounded, target / gaps - multipliers, 0)
             right = jnp.where(moving, pull[0] - pull[1] - imbalance, 0) - system.matrix @ dz
             correction, resolved, _, iterations = system.solve(right, 1e-4)
             dz += correction
             dgaps = jnp.where(bounded, jnp.stack([dz, -dz]), 0)
-            dforces = pull - forces / gaps * dgaps
-            shrink = jnp.where(bounded, jnp.maximum(-dgaps / gaps, -dforces / forces), 0)
+            dforces = pull - multipliers / gaps * dgaps
+            shrink = jnp.where(bounded, jnp.maximum(-dgaps / gaps, -dforces / multipliers), 0)
             length = 1 / jnp.maximum(shrink.max() / 0.995, 1)
-            reached = ((gaps + length * dgaps) * (forces + length * dforces)).sum() / pairs
+            reached = ((gaps + length * dgaps) * (multipliers + length * dforces)).sum() / pairs
             centring = jnp.where(duality > 0, jnp.minimum(reached / duality, 1) ** 3, 0)
             target = centring * duality - length * dgaps * dforces
             return resolved, length, dz, dgaps, dforces, spent + iterations, target
@@ -119,8 +125,8 @@ class KrylovInteriorPoint(ConfirmingSolver):
         else:
             z, f, fraction = shorten(form, jacobian, z, f, aim, length * merit)
             length *= fraction
-        gaps, forces = gaps + length * dgaps, forces + length * dforces
-        active = bounded & (gaps * jacobian.scale[None] < forces)
+        gaps, multipliers = gaps + length * dgaps, multipliers + length * dforces
+        active = bounded & (gaps * jacobian.scale[None] < multipliers)
         point = jnp.where(active[0], lower, jnp.where(active[1], upper, z))
         arrived = largest(dz) <= data_tolerance(z.dtype) * largest(z)
         progress = progress.update(merit, 0.95)
@@ -129,7 +135,7 @@ class KrylovInteriorPoint(ConfirmingSolver):
         short_steps = jnp.where(length < 0.05, short_steps + 1, 0)
         progress = progress._replace(idle=idle)
         state = _State(
-            point, z, f, gaps, forces, arrived, reach, short_steps, spent, progress, halt
+            point, z, f, gaps, multipliers, arrived, reach, short_steps, spent, progress, halt
         )
         if not form.is_affine:
             return state
@@ -156,8 +162,8 @@ class SparseInteriorPoint(Solver):
     _accepts = (LargeBox,)
 
     def _method(self, form: LargeBox) -> Solver:
-        if form.is_affine and form.route is Route.FACTOR:
-            return Placed(DirectInteriorPoint(), KrylovInteriorPoint())
+        if form.is_affine and form.route is Route.FACTOR and has_host():
+            return DirectInteriorPoint()
         return KrylovInteriorPoint()
 
     def _step_cap(self, form: LargeBox) -> int:

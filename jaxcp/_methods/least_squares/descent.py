@@ -11,7 +11,7 @@ from jaxcp._base.pytree import finite_or_zero
 from jaxcp._methods.base import IterativeSolver, halt_if
 from jaxcp._methods.least_squares.merits.base import Direction, Merit
 from jaxcp._methods.progress import Progress
-from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.check import Check, quick_check
 
 _TRIALS = 12  # along the step, and as many again along the gradient
 
@@ -62,7 +62,7 @@ class LeastSquaresSolver(IterativeSolver):
         self, form: Any, merit: Merit, state: Descent, tol: Array | None
     ) -> tuple[Array, Check]:
         point = merit.candidate(state.v)
-        return point, screen(form, point, tol)
+        return point, quick_check(form, point, tol)
 
     def _step(self, merit: Merit, state: Descent) -> Descent:
         eps = epsilon(state.v.dtype)

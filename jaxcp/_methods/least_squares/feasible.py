@@ -15,7 +15,7 @@ from jaxcp._methods.least_squares.descent import Descent, LeastSquaresSolver
 from jaxcp._methods.least_squares.merits.base import Direction, Merit
 from jaxcp._methods.least_squares.merits.scenarios import ScenariosMerit
 from jaxcp._methods.settings import require_between
-from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.check import Check, quick_check
 from jaxcp._verdict.scenarios import solves_all
 from jaxcp._verdict.stationary import is_stationary
 
@@ -85,7 +85,7 @@ class FeasibleLevenbergMarquardt(LeastSquaresSolver):
     ) -> tuple[Array, Check]:
         # Unlike a solution, a compromise may be positive where the mean of f is.
         point = jnp.where(state.promise > state.value, merit.candidate(state.v), state.v)
-        return point, screen(form, point, tol)
+        return point, quick_check(form, point, tol)
 
     def _finish(
         self, form: Scenarios, merit: ScenariosMerit, state: Descent, attempt: Attempt

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.noise import noise
-from jaxcp._base.program import Snapshot
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._forms.pairs import Pairs
@@ -20,6 +19,7 @@ from jaxcp._methods.least_squares.merits.base import Merit
 from jaxcp._methods.least_squares.merits.box import BoxMerit
 from jaxcp._methods.least_squares.merits.pairs import PairsMerit, SmoothedMerit
 from jaxcp._methods.settings import require_between, require_count
+from jaxcp._xla.program import Snapshot
 
 _ROUND = 100  # steps allowed for each start
 _PATIENCE = 8
@@ -83,7 +83,7 @@ class LevenbergMarquardt(_ZeroSeeker):
         require_between(self, "gamma", 0, 1)
         require_count(self, "restarts")
 
-    def _as_of_now(self, form: Any) -> "LevenbergMarquardt":
+    def _freeze_callables(self, form: Any) -> "LevenbergMarquardt":
         if self.damping is None:
             return self
         size = jnp.zeros((), form.starting_point(None).dtype)

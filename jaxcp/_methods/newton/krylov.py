@@ -17,7 +17,7 @@ from jaxcp._methods.base import Attempt, IterativeSolver, Limits, halt_if
 from jaxcp._methods.confirming import leaving_steps
 from jaxcp._methods.progress import Progress
 from jaxcp._verdict.check import Check
-from jaxcp._verdict.estimated import ESTIMATE_TOLERANCE, Estimate, screen_estimated
+from jaxcp._verdict.estimated import ESTIMATE_TOLERANCE, Estimate, check_estimated
 
 _PATIENCE = 12
 _FAILED_SOLVE = 3  # counts as this many further idle steps, for it takes long
@@ -77,7 +77,7 @@ class NewtonKrylov(IterativeSolver):
     def _observe(
         self, form: LargeBox, setup: Linearisation, state: _State, tol: Array | None
     ) -> tuple[Array, Check]:
-        return state.point, screen_estimated(form, state.point, tol, state.estimate)
+        return state.point, check_estimated(form, state.point, tol, state.estimate)
 
     def _init(self, setup: Linearisation, start: Array) -> _State:
         form, yes, unknown = setup.form, jnp.array(True), jnp.array(jnp.inf, start.dtype)

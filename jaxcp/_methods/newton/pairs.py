@@ -12,7 +12,7 @@ from jaxcp._linalg.least_squares import refined_least_squares
 from jaxcp._linalg.scaling import own_units
 from jaxcp._methods.base import IterativeSolver, halt_if
 from jaxcp._methods.progress import Progress
-from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.check import Check, quick_check
 
 _PATIENCE = 4
 
@@ -51,7 +51,7 @@ class PairsNewton(IterativeSolver):
         self, form: Pairs, setup: Pairs, state: _State, tol: Array | None
     ) -> tuple[Array, Check]:
         point = form.tidy(state.point)
-        return point, screen(form, point, tol)
+        return point, quick_check(form, point, tol)
 
     def _step(self, form: Pairs, state: _State) -> _State:
         rows = form.split(form.units.rows * form.values(state.point))

@@ -18,7 +18,7 @@ from jaxcp._methods.base import IterativeSolver, halt_if
 from jaxcp._methods.confirming import ConfirmingSolver
 from jaxcp._methods.progress import Progress
 from jaxcp._verdict.check import Check
-from jaxcp._verdict.estimated import Estimate, screen_estimated
+from jaxcp._verdict.estimated import Estimate, check_estimated
 from jaxcp._verdict.piecewise import newton_step
 
 _PATIENCE = 8
@@ -65,7 +65,7 @@ class PiecewiseNewton(IterativeSolver):
     def _observe(
         self, form: Piecewise, setup: _Setup, state: _State, tol: Array | None
     ) -> tuple[Array, Check]:
-        return state.point, screen_estimated(form, state.point, tol, state.estimate)
+        return state.point, check_estimated(form, state.point, tol, state.estimate)
 
     def _init(self, setup: _Setup, start: Array) -> _State:
         unknown = jnp.array(jnp.inf, start.dtype)

@@ -13,7 +13,7 @@ from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._linalg.dense import SMALL, diagonal, factor, is_small, magnitude_matvec
 from jaxcp._linalg.lanes import solve_in_lanes
-from jaxcp._methods.quick import QuickSolver
+from jaxcp._methods.terminating import TerminatingSolver
 
 _TILE = 4000  # Jacobian entries that a CPU takes together; XLA hands more to a thread pool
 _SHORTEST = 1 / 30
@@ -29,7 +29,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ProjectedNewton(QuickSolver):
+class ProjectedNewton(TerminatingSolver):
     """Send to its bound each unknown that f pushes there, and take a Newton step for the rest.
 
     This is Newton's method on the natural residual, with each row in the units of its Jacobian.

@@ -12,7 +12,7 @@ from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
-from jaxcp._methods.base import IterativeSolver, Limits, halt_if
+from jaxcp._methods.base import IterativeSolver, halt_if
 from jaxcp._methods.newton.semismooth import NewtonState, Setup, begin, newton_step
 from jaxcp._verdict.check import Check
 
@@ -29,8 +29,6 @@ class _State(NamedTuple):
     restarts: Array
     fixed: Array
     """The unknown, if any, that keeps its starting value in this round."""
-    is_plain: Array
-    """Whether there is no pull and no restart, as in `SemismoothNewton`."""
     halt: Array
 
 
@@ -63,7 +61,9 @@ class ProximalNewton(IterativeSolver):
         return setup.observe(state.newton, tol)
 
     def _init(self, setup: Setup, start: Array) -> _State:
-        return _begin(setup, jnp.array(False))
+        newton, zero = begin(setup.form, start, 1.0), jnp.int32(0)
+        none_fixed = jnp.zeros(start.shape, bool)
+        return _State(newton, newton.merits[0], zero, zero, zero, none_fixed, halt_if(False))
 
     def _step(self, setup: Setup, state: _State) -> _State:
         newton = newton_step(_fixing(setup, state.fixed), state.newton)
@@ -80,7 +80,7 @@ class ProximalNewton(IterativeSolver):
         form = _fixing(setup, fixed)
         z = jnp.where(over, form.project(_scattered(setup, restarts)), z)
         pull = jnp.where(over, (restarts % 2 == 0).astype(z.dtype), pull)
-        anew = (solved | failed | over) & ~state.is_plain
+        anew = solved | failed | over
         newton = lax.cond(anew, lambda: begin(form, z, pull), lambda: newton)
         return _State(
             newton,
@@ -88,31 +88,9 @@ class ProximalNewton(IterativeSolver):
             jnp.where(anew, 0, inner_steps),
             jnp.where(over, 0, state.round_steps + 1),
             restarts,
-            fixed & ~state.is_plain,
-            state.is_plain,
-            jnp.where(state.is_plain, newton.halt, halt_if(restarts > self.restarts)),
+            fixed,
+            halt_if(restarts > self.restarts),
         )
-
-
-class PlainThenProximal(ProximalNewton):
-    """`SemismoothNewton` at its first turn and `ProximalNewton` at the next, compiled once."""
-
-    def _first_state(self, setup: Setup, start: Array, limits: Limits) -> _State:
-        return _begin(setup, jnp.logical_not(limits.again))
-
-
-def _begin(setup: Setup, is_plain: Array) -> _State:
-    newton, zero = begin(setup.form, setup.start, jnp.where(is_plain, 0, 1)), jnp.int32(0)
-    return _State(
-        newton,
-        newton.merits[0],
-        zero,
-        zero,
-        zero,
-        jnp.zeros(setup.start.shape, bool),
-        is_plain,
-        halt_if(False),
-    )
 
 
 def _numeraire(setup: Setup, z: Array, seed: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxcp._linalg.scaling import equilibrate, power_of_two
 from jaxcp._methods.base import IterativeSolver, halt_if
 from jaxcp._methods.progress import Progress
 from jaxcp._verdict.check import Check
-from jaxcp._verdict.nonlinear import screen_linearised
+from jaxcp._verdict.nonlinear import check_linearised
 
 _MEMORY = 4  # a step must beat the worst of this many recent merits
 _PATIENCE = 12
@@ -64,7 +64,7 @@ class Setup(NamedTuple):
 
     def observe(self, state: "NewtonState", tol: Array | None) -> tuple[Array, Check]:
         z, f, jacobian, *_ = state
-        return z, screen_linearised(self.form, z, f, jacobian, self.at_start, tol)
+        return z, check_linearised(self.form, z, f, jacobian, self.at_start, tol)
 
 
 class NewtonState(NamedTuple):

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.native import native_on_cpu
 from jaxcp._base.precision import epsilon
-from jaxcp._base.target import on_cpu
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._linalg.block import solve_block
 from jaxcp._linalg.dense import SMALL, diagonal, matvec
 from jaxcp._methods.progress import Progress
-from jaxcp._methods.quick import QuickSolver
+from jaxcp._methods.terminating import TerminatingSolver
+from jaxcp._xla.native import native_on_cpu
+from jaxcp._xla.target import on_cpu
 
 _PATIENCE = 4
 _MOST_PROJECTIONS = 48
@@ -31,7 +31,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class BlockPivoting(QuickSolver):
+class BlockPivoting(TerminatingSolver):
     """Guess the free unknowns by projected steps, solve for them, and exchange all that are wrong.
 
     On a CPU the guess costs a few dozen products with M, in single precision and with the step

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.native import vectorisable
 from jaxcp._base.precision import epsilon
 from jaxcp._forms.variational import Variational
 from jaxcp._linalg.conjugate import Adapted, Conjugate
 from jaxcp._linalg.dense import entry, logarithm, matvec, pick
+from jaxcp._xla.native import vectorisable
 
 _ROUNDS = 30
 _LARGEST_AS_GENERAL = 24  # beyond it, a loop of its own for symmetric W is worth compiling
@@ -130,15 +130,15 @@ def dual_active_set(
         return state.z, state.multipliers / state.stride, state.steps, state.going, adapted
 
     if n <= _LARGEST_AS_GENERAL:
-        z, forces, steps, going, adapted = search(right, left)
+        z, multipliers, steps, going, adapted = search(right, left)
     else:
         asymmetry = matvec(jnp.abs(W - W.T), setup.units) * setup.units
-        z, forces, steps, going, adapted = lax.cond(
+        z, multipliers, steps, going, adapted = lax.cond(
             asymmetry.max() <= epsilon(c.dtype) ** 0.6,
             lambda: search(right),
             lambda: search(right, left),
         )
-    return jnp.concatenate([z[:n], adapted.by_row(forces[:n], m)]), steps, going, adapted
+    return jnp.concatenate([z[:n], adapted.by_row(multipliers[:n], m)]), steps, going, adapted
 
 
 def _first_stride(setup: _Setup) -> Array:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.native import LONGEST_REDUCTION, native_on_cpu
 from jaxcp._base.noise import noise
 from jaxcp._base.precision import epsilon
 from jaxcp._base.status import RUNNING, Status
@@ -23,9 +22,10 @@ from jaxcp._methods.pivoting.tableau import (
     complementary_tableau,
     indices,
 )
-from jaxcp._verdict.affine import screen_balanced
+from jaxcp._verdict.affine import check_balanced
 from jaxcp._verdict.check import Check
 from jaxcp._verdict.farkas import proves_infeasible
+from jaxcp._xla.native import LONGEST_REDUCTION, native_on_cpu
 
 _WORK = 4 * 10**9  # tableau entries updated in all: several seconds on a CPU
 _REPAIRS = 2  # times that a path may go on from a basis that proved inexact when refactored
@@ -90,9 +90,7 @@ class Lemke(IterativeSolver):
     def _observe(
         self, form: AffineBox, setup: _Setup, state: _State, tol: Array | None
     ) -> tuple[Array, Check]:
-        return screen_balanced(
-            setup.balanced, form, setup.orthant.box_point(state.tableau.x()), tol
-        )
+        return check_balanced(setup.balanced, form, setup.orthant.box_point(state.tableau.x()), tol)
 
     def _init(self, setup: _Setup, start: Array) -> _State:
         A, b, covering = setup.orthant.A, setup.orthant.b, setup.orthant.covering

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.native import LONGEST_REDUCTION, vectorisable
 from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import select
 from jaxcp._forms.affine import AffineBox
 from jaxcp._linalg.dense import SMALL, diagonal, entry, logarithm, pick
-from jaxcp._methods.quick import QuickSolver
+from jaxcp._methods.terminating import TerminatingSolver
+from jaxcp._xla.native import LONGEST_REDUCTION, vectorisable
 
 
 class _Roles(NamedTuple):
@@ -42,7 +42,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class PrincipalPivoting(QuickSolver):
+class PrincipalPivoting(TerminatingSolver):
     """Exchange the most violated variable with its complement, by one rank-one update a step.
 
     This is a Bard-type method. It needs positive pivots, so it suits P-matrices, semidefinite

@@ -17,7 +17,7 @@ from jaxcp._linalg.sparse import SparseMatrix
 from jaxcp._methods.base import Attempt, halt_if
 from jaxcp._methods.confirming import ConfirmingSolver
 from jaxcp._methods.progress import Progress
-from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.check import Check, quick_check
 from jaxcp._verdict.estimated import (
     EstimatedForm,
 )
@@ -145,7 +145,7 @@ class AcceleratedStart(AcceleratedProjection):
         self, form: EstimatedForm, setup: _Setup, state: _State, tol: Array | None
     ) -> tuple[Array, Check]:
         # On a fine grid, a point near the solution may have a larger residual than the start.
-        check = screen(form, state.point, tol)
+        check = quick_check(form, state.point, tol)
         return state.point, check._replace(merit=jnp.where(state.is_near, 0, check.merit))
 
     def _finish(self, form: OperatorBox, setup: _Setup, state: _State, attempt: Attempt) -> Attempt:

@@ -85,14 +85,14 @@ class Extragradient(ConfirmingSolver):
             y = form.project(z - lengths * form.evaluate(z))
             return form.project(z - lengths * form.evaluate(y)), total + (y - state.average)
 
-        def judge(z: Array) -> tuple[Array, Array]:
+        def full_check(z: Array) -> tuple[Array, Array]:
             residual = form.natural_residual(z, lengths * form.evaluate(z))
             return form.project(z - residual), norm(residual * lax.rsqrt(lengths))
 
         z, total = lax.fori_loop(0, _ROUND, advance, (state.iterate, form.zeros))
         age, rounds = state.age + 1, state.rounds + 1
         average = state.average + total / (_ROUND * age)
-        points, sizes = lax.map(judge, jnp.stack([z, average]))
+        points, sizes = lax.map(full_check, jnp.stack([z, average]))
         point, size = select(sizes[0] <= sizes[1], (points[0], sizes[0]), (points[1], sizes[1]))
         restart = (size <= 0.2 * state.reference) | (age >= 0.3 * rounds)
         z, average, age, reference = select(

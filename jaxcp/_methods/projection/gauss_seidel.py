@@ -26,7 +26,7 @@ from jaxcp._methods.projection.fixed_point import (
 )
 from jaxcp._methods.settings import require_between
 from jaxcp._verdict.check import Check
-from jaxcp._verdict.estimated import screen_provisionally
+from jaxcp._verdict.estimated import check_provisionally
 
 
 class _Setup(NamedTuple):
@@ -84,7 +84,7 @@ class ProjectedGaussSeidel(BoxFixedPointSolver):
         x = state.point
         if self.eta < 1:  # then no iterate ever reaches a bound
             x = form.snap(x, form.evaluate(x), setup.lengths)
-        return x, screen_provisionally(form, x, tol)
+        return x, check_provisionally(form, x, tol)
 
     def _map(self, setup: _Setup, point: Array) -> Array:
         form, lengths, K = setup

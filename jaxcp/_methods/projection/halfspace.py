@@ -18,12 +18,12 @@ from jaxcp._forms.variational import Variational
 from jaxcp._linalg.dense import matmul, matvec
 from jaxcp._linalg.least_squares import norm
 from jaxcp._methods.base import Attempt, IterativeSolver, Limits, Solver, halt_if
-from jaxcp._methods.least_squares.emptiness import Emptiness
+from jaxcp._methods.least_squares.farkas_search import FarkasSearch
 from jaxcp._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 from jaxcp._methods.pivoting.lemke import Lemke
 from jaxcp._methods.progress import Progress
 from jaxcp._methods.settings import require_between
-from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.check import Check, quick_check
 
 _PATIENCE = 200  # steps allowed for halving the residual
 
@@ -82,7 +82,7 @@ class HalfspaceProjection(IterativeSolver):
             return stage._run(form, attempt.point, limits, attempt)
 
         attempt = super()._run(form, start, limits, before)
-        for stage in [LevenbergMarquardt(restarts=0)] * self.finish + [Emptiness()]:
+        for stage in [LevenbergMarquardt(restarts=0)] * self.finish + [FarkasSearch()]:
             # On an empty polyhedron the very first projection fails.
             stalled = (attempt.status == Status.STALLED) & ((attempt.steps <= 1) | self.finish)
             attempt = lax.cond(stalled, partial(resume, stage), lambda done: done, attempt)
@@ -110,7 +110,7 @@ class HalfspaceProjection(IterativeSolver):
         self, form: Pairs, setup: _Setup, state: _State, tol: Array | None
     ) -> tuple[Array, Check]:
         point = form.tidy(state.point)
-        return point, screen(form, point, tol)
+        return point, quick_check(form, point, tol)
 
     def _step(self, setup: _Setup, state: _State) -> _State:
         problem, x = setup.problem, state.x
@@ -121,8 +121,8 @@ class HalfspaceProjection(IterativeSolver):
             _, z, multipliers, sound = last
             cuts = select((turn == 1) & state.entered, self._cuts(problem, state, T, z), no_cuts)
             target = jnp.where(turn == 0, x - self.rho * T, x)
-            nearest, forces, found = _project(problem, *cuts, target)
-            z, multipliers = select(turn == 0, (nearest, forces), (z, multipliers))
+            nearest, duals, found = _project(problem, *cuts, target)
+            z, multipliers = select(turn == 0, (nearest, duals), (z, multipliers))
             return nearest, z, multipliers, sound & found
 
         no_cuts = jnp.zeros((2, len(x)), x.dtype), jnp.zeros(2, x.dtype)
@@ -169,7 +169,7 @@ def _project(
     terms = matvec(jnp.abs(G), jnp.abs(target)) + jnp.abs(g)
     dual = AffineBox(matmul(G, G.T), matvec(G, target) + g + 2 * eps * terms)
     limits = Limits(tol=None, max_steps=jnp.int32(lemke._step_cap(dual)), history=None)
-    forces = lemke._run(dual, dual.zeros, limits, None).point
-    nearest = target + matvec(G.T, forces)
+    multipliers = lemke._run(dual, dual.zeros, limits, None).point
+    nearest = target + matvec(G.T, multipliers)
     found = (matvec(G, nearest) + g >= -(eps**0.5) * (terms + largest(nearest))).all()
-    return nearest, forces[:rows].at[signed:].add(-forces[rows:-2]), found
+    return nearest, multipliers[:rows].at[signed:].add(-multipliers[rows:-2]), found

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._base.program import Snapshot
 from jaxcp._base.status import RUNNING, Status
 from jaxcp._forms.sampled import Sampled
 from jaxcp._methods.base import IterativeSolver, Solver, halt_if
 from jaxcp._methods.projection import optimizers
 from jaxcp._methods.settings import require_count
-from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.check import Check, quick_check
+from jaxcp._xla.program import Snapshot
 
 
 class _State(NamedTuple):
@@ -55,7 +55,7 @@ class StochasticGradient(IterativeSolver):
         require_count(self, "steps", 1)
         require_count(self, "batch_size", 1)
 
-    def _as_of_now(self, form: Sampled) -> Solver:
+    def _freeze_callables(self, form: Sampled) -> Solver:
         if self.optimizer is None:
             return self
         start = form.starting_point(None)
@@ -100,7 +100,7 @@ class StochasticGradient(IterativeSolver):
         x = state.point
         curvature = jnp.diagonal(form.blocks()[0].hessian(x, False))
         x = jnp.where(curvature * x <= 1.001 * form.gradient(x), 0, x)
-        check, ended = screen(form, x, tol), state.halt != RUNNING
+        check, ended = quick_check(form, x, tol), state.halt != RUNNING
         return x, check._replace(solved=check.solved & ended, settled=check.solved & ended)
 
 

@@ -1,20 +1,27 @@
 """The base of the fast first attempts on dense box problems."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.native import native_on_cpu
 from jaxcp._base.pytree import select
 from jaxcp._base.status import Status
 from jaxcp._forms.base import largest
 from jaxcp._methods.base import Attempt, Limits, Solver, conclude, record
-from jaxcp._verdict.check import Check, screen
+from jaxcp._verdict.check import Check, quick_check
+from jaxcp._xla.clock import timed_loop
+from jaxcp._xla.native import native_on_cpu
 
 
-class QuickSolver(Solver):
+class _Loop(NamedTuple):
+    state: Any
+    steps: Array
+    history: Array | None
+
+
+class TerminatingSolver(Solver):
     """A method that knows when it has finished, so that only its last point needs checking.
 
     Its state has a field `going`, which is False once it has converged or given up.
@@ -36,35 +43,33 @@ class QuickSolver(Solver):
         warm, no = limits.warm or before is not None, jnp.array(False)
         if warm:
             start = start if before is None else before.point
-            first = screen(form, start, limits.tol)
+            first = quick_check(form, start, limits.tol)
         else:
             f = form.evaluate_cold(start)
             first = Check.of(f, largest(form.natural_residual(start, f)), no)
         steps = jnp.int32(0) if before is None else before.steps
         history = record(limits.history, steps, first.residual)
 
-        def search(form: Any, start: Array, f: Array, cap: Array, *log: Any) -> Any:
-            def advance(loop: Any) -> Any:
-                state, steps, history = self._step(form, loop[0]), loop[1] + 1, loop[2]
+        def search(form: Any, start: Array, f: Array, cap: Array, clock: Any, *log: Any) -> Any:
+            def advance(loop: _Loop, _: Array) -> _Loop:
+                state, steps, history = self._step(form, loop.state), loop.steps + 1, loop.history
                 if history is not None:
                     z = self._point(form, state)
                     residual = largest(form.natural_residual(z, form.evaluate(z)))
                     history = record(history, steps, residual)
-                return state, steps, history
+                return _Loop(state, steps, history)
 
-            state, *log_after = lax.while_loop(
-                lambda loop: loop[0].going & (loop[1] < cap),
-                advance,
-                (self._init(form, start, f, warm), *log),
-            )
-            return self._point(form, state), state.going, *log_after
+            loop = _Loop(self._init(form, start, f, warm), *log)
+            loop = timed_loop(lambda loop: loop.state.going, advance, loop, cap, clock)
+            return self._point(form, loop.state), loop.state.going, loop.steps, loop.history
 
-        in_kernel = before is None and self._is_native(form)
-        if self._has_native_steps(form) and not in_kernel and history is None:
-            search = native_on_cpu(search)
+        in_kernel, clock = before is None and self._is_native(form), limits.clock
+        if in_kernel or self._has_native_steps(form):
+            clock = None  # a kernel cannot call the host
+            search = search if in_kernel or history is not None else native_on_cpu(search)
         cap = jnp.where(first.settled, steps, limits.max_steps)
-        point, going, steps, history = search(form, start, first.f, cap, steps, history)
-        last = screen(form, point, limits.tol)
+        point, going, steps, history = search(form, start, first.f, cap, clock, steps, history)
+        last = quick_check(form, point, limits.tol)
         # A start that is solved has taken no step. The compiler drops all that `solved` needs.
         last, first = last._replace(solved=last.certain), first._replace(solved=no, certain=no)
         improved = last.certain | last.settled | (last.merit < first.merit)

@@ -1,5 +1,6 @@
 """Jaxprs that compare by what they compute, so that no cache can hand back a stale one."""
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, primitives
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, Sharding
 
-from jaxcp._base.equations import derivative_of
+from jaxcp._xla.equations import derivative_of
 
 
 class Key:
@@ -22,6 +24,11 @@ class Key:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Key) and self.content == other.content
+
+    @functools.cached_property
+    def names_devices(self) -> bool:
+        """Whether a device, a mesh or a type that is on a mesh occurs in the content."""
+        return _names_devices(self.content)
 
 
 class Program(Key):
@@ -84,6 +91,20 @@ def _content(value: Any, order: int = 0) -> Hashable:
     except TypeError:
         return object()
     return value
+
+
+def _names_devices(content: Hashable) -> bool:
+    if isinstance(content, Key):
+        return content.names_devices
+    if isinstance(content, tuple):
+        return any(map(_names_devices, content))
+    if isinstance(content, jax.core.ShapedArray):
+        content = content.sharding
+    if isinstance(content, NamedSharding):
+        content = content.mesh
+    if isinstance(content, Mesh | AbstractMesh):
+        return not content.empty
+    return isinstance(content, Sharding | jax.Device)
 
 
 def _equations(jaxpr: Jaxpr, order: int) -> Hashable:

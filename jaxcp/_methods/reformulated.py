@@ -15,8 +15,8 @@ from jaxcp._forms.base import Form
 from jaxcp._forms.pairs import Pairs, VariationalPairs
 from jaxcp._forms.piecewise import Piecewise
 from jaxcp._methods.base import Attempt, Limits, Solver, conclude
-from jaxcp._verdict.check import Check, screen
-from jaxcp._verdict.estimated import estimate_at, screen_estimated
+from jaxcp._verdict.check import Check, quick_check
+from jaxcp._verdict.estimated import check_estimated, estimate_at
 
 
 def bridged(history: Array | None, since: Array | int, old: Array, attempt: Attempt) -> Attempt:
@@ -30,11 +30,11 @@ def bridged(history: Array | None, since: Array | int, old: Array, attempt: Atte
 
 
 @dataclasses.dataclass(frozen=True)
-class _Recast(Solver):
+class _Reformulated(Solver):
     solver: Solver
 
     @abc.abstractmethod
-    def _recast(self, form: Any) -> Form: ...
+    def _reformulate(self, form: Any) -> Form: ...
 
     @abc.abstractmethod
     def _recover(self, form: Any, answer: Array, tol: Array | None) -> tuple[Array, Check]:
@@ -46,12 +46,12 @@ class _Recast(Solver):
 
     def _step_cap(self, form: Form) -> int:
         return self.solver._step_cap(
-            jax.eval_shape(lambda form: self._recast(form.in_full()), form)
+            jax.eval_shape(lambda form: self._reformulate(form.assemble()), form)
         )
 
     def _run(self, form: Form, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
         assert before is not None
-        other = self._recast(form)
+        other = self._reformulate(form)
         inner = limits._replace(tol=None, max_steps=limits.max_steps - before.steps, history=None)
         result = self.solver._run(other, other.starting_point(None), inner, None)
         point, check = self._recover(form, result.point, limits.tol)
@@ -67,34 +67,34 @@ class _Recast(Solver):
         return bridged(before.history, before.steps, before.residual, attempt)
 
 
-class ThroughBox(_Recast):
+class ThroughBox(_Reformulated):
     """Solves the conditions of a form's variational inequality."""
 
     _accepts = (Pairs,)
 
-    def _recast(self, form: Pairs) -> AffineBox:
+    def _reformulate(self, form: Pairs) -> AffineBox:
         return form.variational().conditions()
 
     def _recover(self, form: Pairs, answer: Array, tol: Array | None) -> tuple[Array, Check]:
         point = form.tidy(answer[: form.K.shape[1]])
-        return point, screen(form, point, tol)
+        return point, quick_check(form, point, tol)
 
     def _certificate(self, form: Pairs, proof: Array) -> tuple[Array, bool]:
         is_exact = isinstance(form, VariationalPairs)
         return proof if is_exact else form.blank_certificate(), is_exact
 
 
-class ThroughPairs(_Recast):
+class ThroughPairs(_Reformulated):
     """Gives each piece unknowns of its own, which lets a search pass the equation's folds."""
 
     _accepts = (Piecewise,)
 
-    def _recast(self, form: Piecewise) -> Pairs:
+    def _reformulate(self, form: Piecewise) -> Pairs:
         return form.as_pairs()
 
     def _recover(self, form: Piecewise, answer: Array, tol: Array | None) -> tuple[Array, Check]:
         point = form.starting_point(answer)
-        return point, screen_estimated(
+        return point, check_estimated(
             form, point, tol, estimate_at(form, point, form.evaluate(point))
         )
 

@@ -39,8 +39,8 @@ _VALUES = Arithmetic(matvec, lambda x: x)
 _TERMS = Arithmetic(lambda matrix, x: magnitude_matvec(matrix, jnp.abs(x)), jnp.abs)
 
 
-class Stated(Paired):
-    """The points and the rows are those of `in_full()`."""
+class BlockForm(Paired):
+    """The points and the rows are those of `assemble()`."""
 
     @property
     @abc.abstractmethod
@@ -56,10 +56,10 @@ class Stated(Paired):
     def rows(self, point: Array, arithmetic: Arithmetic) -> Conditions: ...
 
     @abc.abstractmethod
-    def in_full(self) -> Pairs: ...
+    def assemble(self) -> Pairs: ...
 
     @abc.abstractmethod
-    def reduced(self) -> "Stated | Pairs":
+    def reduced(self) -> "BlockForm | Pairs":
         """The form for the default methods: this one with its factors, if its shape allows."""
 
     def conditions(self, point: Array) -> Conditions:
@@ -86,13 +86,13 @@ class Stated(Paired):
         return self
 
     def as_pairs(self) -> Pairs:
-        return self.in_full()
+        return self.assemble()
 
     def zero_members(self, point: Array) -> tuple[Array, Array]:
         # Multipliers may all be rounding noise, which only the constants that they balance show.
-        forces = jnp.maximum(largest(point), largest(self.constants().equations))
+        multipliers = jnp.maximum(largest(point), largest(self.constants().equations))
         greatest = jnp.where(
-            jnp.arange(len(point)) < self.primal, largest(point[: self.primal]), forces
+            jnp.arange(len(point)) < self.primal, largest(point[: self.primal]), multipliers
         )
         rows, reach = self.conditions(point), self.terms(greatest)
         first, second = (rows[i] < resolution(point.dtype) * reach[i] for i in (0, 1))

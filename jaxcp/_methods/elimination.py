@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.native import LONGEST_REDUCTION, fits_a_kernel, native_on_cpu
 from jaxcp._base.pytree import all_finite, finite_or_zero, select
 from jaxcp._base.status import Status
 from jaxcp._forms.base import largest
+from jaxcp._forms.block_form import Reducible
 from jaxcp._forms.program import Program
-from jaxcp._forms.stated import Reducible
 from jaxcp._methods.base import Attempt, Limits, Solver, conclude, record
 from jaxcp._methods.pivoting.dual import dual_active_set
-from jaxcp._methods.recast import bridged
-from jaxcp._verdict.check import Check, screen
+from jaxcp._methods.reformulated import bridged
+from jaxcp._verdict.check import Check, quick_check
+from jaxcp._xla.native import LONGEST_REDUCTION, fits_a_kernel, native_on_cpu
 
 _Found = tuple[Array, Array, Array, Any]
 
@@ -29,11 +29,11 @@ class _Shortcut(Solver):
 
     def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
         point, steps, is_cut_short, factors = self._search(form, start, limits)
-        check = screen(form, point, limits.tol)
+        check = quick_check(form, point, limits.tol)
         if limits.warm:
             # A start that solves the problem is kept, and only gains its multipliers.
             start = jnp.concatenate([start[: form.primal], finite_or_zero(point[form.primal :])])
-            first = screen(form, start, limits.tol)
+            first = quick_check(form, start, limits.tol)
             steps = jnp.where(first.settled, 0, steps)
         else:
             residual = largest(form.constants().misfit())

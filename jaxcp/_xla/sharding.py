@@ -10,7 +10,7 @@ from jax.interpreters import mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcp._base.pytree import is_concrete
-from jaxcp._base.target import target
+from jaxcp._xla.target import target
 
 
 def shard_by_shard(kernel: Callable[[Any], Any], stack: Any) -> Any:

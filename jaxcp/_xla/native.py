@@ -17,7 +17,7 @@ import jaxlib.version
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxcp._base.target import on_cpu, target
+from jaxcp._xla.target import on_cpu, target
 
 Result = TypeVar("Result")
 

@@ -9,7 +9,7 @@ from jaxcp._base.labels import Labels, labels_in, require_one_order
 from jaxcp._base.pytree import Node, is_concrete
 
 
-class Noted(Node):
+class Annotated(Node):
     """Nodes that differ only in their notes can be stacked, and share their compiled code."""
 
     # A slot keeps the notes out of `vars`, which holds a node's children.
@@ -43,7 +43,7 @@ class Noted(Node):
         self._note(slots.get("_noted", {}))
 
 
-class Labelled(Noted):
+class Labelled(Annotated):
     """A node that is built from a user's data, whose labels must agree in order."""
 
     def __new__(cls, *given: Any, **named: Any) -> Self:

@@ -24,7 +24,7 @@ _REFINEMENTS = 6
 
 
 @dataclasses.dataclass(frozen=True)
-class Emptiness(LevenbergMarquardt):
+class FarkasSearch(LevenbergMarquardt):
     """A later stage that minimises the squared violation with complementarity left out.
 
     That is convex, and a violation that remains at its minimum is a Farkas vector.

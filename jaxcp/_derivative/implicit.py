@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcp._base.function import Function
 from jaxcp._base.pytree import differentiable_only_if, is_concrete
-from jaxcp._base.varying import declare_varying, varying_axes
-from jaxcp._batch.sharding import explicit_mesh
-from jaxcp._batch.stack import on_stacks
-from jaxcp._engine.stages import Plan, Task, run_stages
+from jaxcp._engine.instance import Task
+from jaxcp._engine.stages import Plan, run_stages
 from jaxcp._forms.base import Change, Form
 from jaxcp._methods.base import Attempt
+from jaxcp._xla.compiling import compiled
+from jaxcp._xla.function import Function
+from jaxcp._xla.sharding import explicit_mesh
+from jaxcp._xla.stack import on_stacks
+from jaxcp._xla.target import precompiling
+from jaxcp._xla.varying import declare_varying, varying_axes
 
 
 def solve_task(plan: Plan, task: Task, smoothing: Array | None = None) -> Attempt:
@@ -61,7 +64,9 @@ def _solve_in_shard_map(plan: Plan, *data: Any) -> Attempt:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve_task(plan: Plan, task: Task, smoothing: Array | None) -> Attempt:
-    return on_stacks(partial(run_stages, plan))(task)
+    with precompiling(plan.precompile):
+        kernel = on_stacks(partial(run_stages, plan))
+    return kernel(task)
 
 
 def _solve_task_jvp(
@@ -71,15 +76,17 @@ def _solve_task_jvp(
     attempt = _solve_task(plan, task, smoothing)
     moving = Change.from_tangent(task.form, tangents[0].form).leaves
     found = attempt.point, attempt.status, attempt.factors
-    point, f = _tangents(task.form, moving, *found, smoothing)
+    with precompiling(plan.precompile):
+        point, f = _tangents(None, task.form, moving, *found, smoothing)
     return attempt, jax.tree.map(_zero_tangent, attempt)._replace(point=point, f=f)
 
 
 _solve_task.defjvp(_solve_task_jvp, symbolic_zeros=True)
 
 
-@jax.jit
+@compiled
 def _tangents(
+    _: None,
     form: Form,
     moving: list[Array | None],
     point: Array,
@@ -91,7 +98,7 @@ def _tangents(
     exists = form.has_answer(status)
     change = Change(form, moving)
     if smoothing is None:
-        moved = form.knowing(lax.stop_gradient(factors)).tangent(point, change, exists)
+        moved = form.with_factors(lax.stop_gradient(factors)).tangent(point, change, exists)
     else:
         smoothing = lax.stop_gradient(smoothing).astype(point.dtype)
         smoothing = jnp.where(exists & (smoothing > 0) & (smoothing < jnp.inf), smoothing, 0)

@@ -14,7 +14,7 @@ _STABLE = 1e-3  # a factor that solves no better than this is made again
 _REDUCTION = 1e-6  # of the residual by one refinement
 
 
-def land(box: HostBox, z: np.ndarray, at_lower: np.ndarray, at_upper: np.ndarray) -> Candidate:
+def crossover(box: HostBox, z: np.ndarray, at_lower: np.ndarray, at_upper: np.ndarray) -> Candidate:
     """Hold these unknowns on their bounds and solve for the others; mend the guess a few times.
 
     The factor's proximal term makes each correction a shortest one, so where solutions are many

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxcp._base.native import native
 from jaxcp._base.pytree import Node, is_concrete
-from jaxcp._base.target import on_cpu
-from jaxcp._batch.lowering import for_its_target
-from jaxcp._batch.sharding import shard_by_shard
+from jaxcp._xla.lowering import for_its_target
+from jaxcp._xla.native import native
+from jaxcp._xla.sharding import shard_by_shard
+from jaxcp._xla.target import on_cpu, precompiling
 
 _ACCELERATOR_GROUP = 256
 
@@ -84,9 +84,10 @@ class _Fitted:
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
+    may_defer: bool
 
     def __call__(self, stack: Stack) -> Any:
-        return for_its_target(partial(self.function, *self.arguments), stack)
+        return for_its_target(partial(self.function, *self.arguments), stack, self.may_defer)
 
 
 def on_stacks(kernel: partial[Any]) -> Callable[[Any], Any]:
@@ -96,7 +97,7 @@ def on_stacks(kernel: partial[Any]) -> Callable[[Any], Any]:
     must not reach the result: put it inside a custom derivative rule.
     """
 
-    fitted = _Fitted(kernel.func, kernel.args)
+    fitted = _Fitted(kernel.func, kernel.args, not precompiling.value)
 
     def at_shape(shape: tuple[int, ...], tree: Any) -> Any:
         if is_concrete(tree):

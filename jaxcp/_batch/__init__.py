@@ -1,1 +1,0 @@
-"""Batches as stacks of instances, on one device or divided among several."""

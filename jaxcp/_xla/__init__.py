@@ -1,0 +1,1 @@
+"""Every custom primitive, callback and XLA workaround. Nothing here knows of complementarity."""

@@ -1,0 +1,151 @@
+"""The one way in which a running program calls Python: for NumPy code, or for more JAX code."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxlib import xla_client
+
+_objects: dict[int, Any] = {}
+_numbers = itertools.count(1)
+
+
+def call_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+    """`function` of NumPy views of the arguments, which it must not keep.
+
+    It returns arrays with the shapes and dtypes of `like`. Derivatives must not reach it.
+    """
+    leaves, inputs = jax.tree.flatten(arguments)
+    examples, outputs = jax.tree.flatten(like)
+    types = tuple(map(jax.typeof, examples))
+
+    def flat(*leaves: np.ndarray) -> list[Any]:
+        return jax.tree.leaves(function(*jax.tree.unflatten(inputs, leaves)))
+
+    return jax.tree.unflatten(outputs, _call.bind(*leaves, function=flat, types=types))
+
+
+def call_numpy(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+    """`call_host` with every float in float64. As in JAX, overflow and NaN raise no warning."""
+
+    def widened(x: np.ndarray) -> np.ndarray:
+        return np.asarray(x, np.float64) if x.dtype.kind == "f" else x
+
+    def in_float64(*arguments: Any) -> Any:
+        return function(*jax.tree.map(widened, arguments))
+
+    return call_host(in_float64, like, *arguments)
+
+
+def call_jax(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+    """`call_host` for a function that runs JAX programs, which compile at its first call."""
+    is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def on_own_device(*arguments: Any) -> Any:
+        # The callback's thread may have none of the caller's settings, or all of them.
+        with (
+            jax.enable_x64(is_x64),
+            jax.default_device(callback_device()),
+            jax.set_mesh(None) if _has_mesh() else contextlib.nullcontext(),
+            jax.transfer_guard("allow"),
+            jax.debug_nans(False),
+        ):
+            return function(*arguments)
+
+    return call_host(on_own_device, like, *arguments)
+
+
+@functools.cache
+def callback_device() -> Any:
+    """A CPU with no queue. On JAX's own, a callback would wait behind the program that made it."""
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    return client.devices()[0]
+
+
+@contextlib.contextmanager
+def registered(value: Any) -> Iterator[np.int32]:
+    """A handle that a program can carry, and with which its callbacks `look_up` the value."""
+    handle = next(_numbers) % 2**31
+    _objects[handle] = value
+    try:
+        yield np.int32(handle)
+    finally:
+        del _objects[handle]
+
+
+def look_up(handle: Any) -> Any:
+    """None once the block that registered it has ended."""
+    return _objects.get(int(handle))
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Raises `KeyboardInterrupt` for one that reached a callback, which XLA reports as text."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise
+
+
+def _has_mesh() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+class _Callback:
+    def __init__(self, function: Callable[..., list[Any]], types: tuple[Any, ...]) -> None:
+        self.function, self.types = function, types
+
+    def __call__(self, *operands: np.ndarray) -> tuple[np.ndarray, ...]:
+        with np.errstate(all="ignore"):
+            results = zip(self.function(*operands), self.types, strict=True)
+            return tuple(np.asarray(x, like.dtype).reshape(like.shape) for x, like in results)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "this program calls back into jaxcp, and so cannot be serialised. Pass precompile=True "
+            "to solve. If it factors a sparse matrix, use jax.export instead."
+        )
+
+
+def _lower(context: Any, *operands: Any, function: Callable[..., Any], types: Any) -> Any:
+    # `jax.pure_callback` copies its operands through JAX's queue, where it can wait for ever.
+    callback, avals = _Callback(function, types), (context.avals_in, context.avals_out)
+    results, _, _ = mlir.emit_python_callback(
+        context, callback, None, operands, *avals, has_side_effect=False, returns_token=False
+    )
+    # JAX's wrapper narrows 64-bit results unless the callback's own thread has 64-bit mode on.
+    context.module_context.host_callbacks[-1] = callback
+    return results
+
+
+def _run(*operands: Array, function: Callable[..., Any], types: Any) -> list[Array]:
+    return jax.device_put(list(_Callback(function, types)(*map(np.asarray, operands))))
+
+
+def _in_turn(operands: Any, axes: Any, **parameters: Any) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+
+    def one(i: Array) -> list[Array]:
+        pairs = zip(operands, axes, strict=True)
+        own = (x if a is None else lax.dynamic_index_in_dim(x, i, a, False) for x, a in pairs)
+        return _call.bind(*own, **parameters)
+
+    results = lax.map(one, lax.iota(np.int32, size))
+    return results, [0] * len(results)
+
+
+_call = Primitive("jaxcp_call_host")
+_call.multiple_results = True
+_call.def_impl(_run)
+_call.def_abstract_eval(lambda *operands, function, types: types)
+batching.primitive_batchers[_call] = _in_turn
+mlir.register_lowering(_call, _lower, cacheable=False)
