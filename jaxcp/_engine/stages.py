@@ -23,6 +23,7 @@ from jaxcp._xla.stack import Stack, map_instances, revise_instances
 from jaxcp._xla.target import callbacks_are_harmless, defers, on_cpu
 
 _TINY = 1000  # numbers in a problem: solving so few takes less time than a call from Python does
+_SILENT = Log(False)
 
 
 class Plan(NamedTuple):
@@ -46,7 +47,7 @@ def run_stages(plan: Plan, stack: Stack) -> Attempt:
     attempts, pending = _first_stage((first, plan.max_steps, plan.history), stack)
     factors, attempts = attempts.factors, attempts._replace(factors=None)
     if attempts.point.size and defers():
-        in_turn = partial(_run_in_turn, plan, later, Log(False), True)
+        in_turn = partial(_run_in_turn, plan, later, _SILENT, True)
         attempts = defer(pending.any(), in_turn, attempts, stack, attempts, pending)
     elif attempts.point.size:
         attempts = _all_later_stages((tuple(later), plan.max_steps), stack, attempts, pending)

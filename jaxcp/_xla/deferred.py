@@ -18,12 +18,8 @@ def defer(is_needed: Array, function: Callable[..., Any], otherwise: Any, *argum
 
     The host calls `function` with values, as outside `jit`. It must close over no traced value.
     """
-
-    def on_host(*arguments: Any) -> Any:
-        with target(DEFERRING_CPU):
-            return function(*arguments)
-
-    return lax.cond(is_needed, lambda: call_jax(on_host, otherwise, *arguments), lambda: otherwise)
+    on_host = partial(call_jax, partial(_deferring, function), otherwise, *arguments)
+    return lax.cond(is_needed, on_host, lambda: otherwise)
 
 
 def revise_rarely(
@@ -33,6 +29,11 @@ def revise_rarely(
     if is_concrete(chosen) or not defers():
         return _revise(function, stack, results, chosen)
     return defer(chosen.any(), partial(_revise, function), results, stack, results, chosen)
+
+
+def _deferring(function: Callable[..., Any], *arguments: Any) -> Any:
+    with target(DEFERRING_CPU):
+        return function(*arguments)
 
 
 _revise = compiled(revise_instances)

@@ -1,9 +1,9 @@
 """The one way in which a running program calls Python: for NumPy code, or for more JAX code."""
 
 import contextlib
-import functools
 import itertools
 from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any, NoReturn
 
 import jax
@@ -20,49 +20,27 @@ _numbers = itertools.count(1)
 def call_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
     """`function` of NumPy views of the arguments, which it must not keep.
 
-    It returns arrays with the shapes and dtypes of `like`. Derivatives must not reach it.
+    It returns arrays with the shapes and dtypes of `like`. Derivatives must not reach it. Programs
+    compare by it, so it should be a module's function or a `partial` of one.
     """
     leaves, inputs = jax.tree.flatten(arguments)
     examples, outputs = jax.tree.flatten(like)
-    types = tuple(map(jax.typeof, examples))
-
-    def flat(*leaves: np.ndarray) -> list[Any]:
-        return jax.tree.leaves(function(*jax.tree.unflatten(inputs, leaves)))
-
+    flat, types = partial(_on_leaves, function, inputs), tuple(map(jax.typeof, examples))
     return jax.tree.unflatten(outputs, _call.bind(*leaves, function=flat, types=types))
 
 
 def call_numpy(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
     """`call_host` with every float in float64. As in JAX, overflow and NaN raise no warning."""
-
-    def widened(x: np.ndarray) -> np.ndarray:
-        return np.asarray(x, np.float64) if x.dtype.kind == "f" else x
-
-    def in_float64(*arguments: Any) -> Any:
-        return function(*jax.tree.map(widened, arguments))
-
-    return call_host(in_float64, like, *arguments)
+    return call_host(partial(_in_float64, function), like, *arguments)
 
 
 def call_jax(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
     """`call_host` for a function that runs JAX programs, which compile at its first call."""
     is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-    def on_own_device(*arguments: Any) -> Any:
-        # The callback's thread may have none of the caller's settings, or all of them.
-        with (
-            jax.enable_x64(is_x64),
-            jax.default_device(callback_device()),
-            jax.set_mesh(None) if _has_mesh() else contextlib.nullcontext(),
-            jax.transfer_guard("allow"),
-            jax.debug_nans(False),
-        ):
-            return function(*arguments)
-
-    return call_host(on_own_device, like, *arguments)
+    return call_host(partial(_on_callback_device, function, is_x64), like, *arguments)
 
 
-@functools.cache
+@cache
 def callback_device() -> Any:
     """A CPU with no queue. On JAX's own, a callback would wait behind the program that made it."""
     client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
@@ -96,8 +74,28 @@ def interruptible() -> Iterator[None]:
         raise
 
 
-def _has_mesh() -> bool:
-    return not jax.sharding.get_abstract_mesh().empty
+def _on_leaves(function: Callable[..., Any], structure: Any, *leaves: np.ndarray) -> list[Any]:
+    return jax.tree.leaves(function(*structure.unflatten(leaves)))
+
+
+def _in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+    def widened(x: np.ndarray) -> np.ndarray:
+        return np.asarray(x, np.float64) if x.dtype.kind == "f" else x
+
+    return function(*jax.tree.map(widened, arguments))
+
+
+def _on_callback_device(function: Callable[..., Any], is_x64: bool, *arguments: Any) -> Any:
+    # The callback's thread may have none of the caller's settings, or all of them.
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    with (
+        jax.enable_x64(is_x64),
+        jax.default_device(callback_device()),
+        jax.set_mesh(None) if has_mesh else contextlib.nullcontext(),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+    ):
+        return function(*arguments)
 
 
 class _Callback:

@@ -79,6 +79,8 @@ def _content(value: Any, order: int = 0) -> Hashable:
         return keys[order]
     if isinstance(value, Jaxpr):
         return _equations(value, order)
+    if isinstance(value, functools.partial):
+        return _content((value.func, value.args, sorted(value.keywords.items())))
     if isinstance(value, tuple | list):
         return tuple(_content(part, order) for part in value)
     if isinstance(value, np.ndarray | np.generic | jax.Array | float):

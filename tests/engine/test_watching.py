@@ -7,7 +7,7 @@ import pytest
 
 import jaxcp
 from jaxcp import LCP, Status, solve
-from jaxcp._base import clock
+from jaxcp._xla import clock
 
 INFEASIBLE = LCP([[1, -1], [-1, 1]], [-1, -1])
 SLOW = jaxcp.BoxIteration(1e4)  # takes tens of thousands of steps
