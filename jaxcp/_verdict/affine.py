@@ -10,7 +10,7 @@ from jaxcp._forms.affine import AffineBox, Balanced
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
 from jaxcp._linalg.dense import magnitude_matvec
-from jaxcp._verdict.check import Check, full_check, quick_check
+from jaxcp._verdict.base import Check
 from jaxcp._verdict.rows import (
     Rows,
     Slopes,
@@ -26,8 +26,7 @@ def check_absolute(form: Box, z: Array, f: Array, tol: Array) -> Check:
     return Check.of(f, largest(form.natural_residual(z, f)), (form.violation(z, f) <= tol).all())
 
 
-@quick_check.register
-def _quick_check(form: AffineBox, z: Array, tol: Array | None) -> Check:
+def quick_check(form: AffineBox, z: Array, tol: Array | None) -> Check:
     f = form.evaluate(z)
     if tol is not None:
         return check_absolute(form, z, f, tol)
@@ -43,8 +42,7 @@ def _quick_check(form: AffineBox, z: Array, tol: Array | None) -> Check:
     return check._replace(settled=check.settled & ample)
 
 
-@full_check.register
-def _full_check(form: AffineBox, z: Array) -> Array:
+def full_check(form: AffineBox, z: Array) -> Array:
     rows, moving = _rows(form, z, form.evaluate(z)), jnp.where(form.is_free(z), z, 0)
     slopes = Slopes(form.M, partial(magnitude_matvec, form.M), moving, rows.terms > 0)
     # Rule 3 refuses a point that is further off, and equilibrating costs as much as a solve.

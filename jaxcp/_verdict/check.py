@@ -1,52 +1,59 @@
-"""The two questions that can be asked about a point: a quick one, and the final one.
+"""The table of each form's two checks: a quick one, and the final one.
 
 Methods give their iterates the `quick_check`, which is cheap to run and to compile. A point that it
 leaves in doubt gets the `full_check`.
 """
 
+from collections.abc import Callable
 from functools import singledispatch
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Form
+from jaxcp._forms.block_form import BlockForm
+from jaxcp._forms.large import LargeBox
+from jaxcp._forms.nonlinear import NonlinearBox
+from jaxcp._forms.pairs import Pairs
+from jaxcp._forms.piecewise import Piecewise, ReducedPiecewise
+from jaxcp._verdict import affine, estimated, nonlinear, pairs, stated
+from jaxcp._verdict.base import Check
 
 
-class Check(NamedTuple):
-    """What a screening found, from the user's own conditions."""
+class Checks(NamedTuple):
+    quick: Callable[[Any, Array, Array | None], Check]
+    full: Callable[[Any, Array], Array] | None = None
+    """None if the quick check is always certain, or the assembled form is of another kind."""
 
-    f: Any
-    """The function value there; it equals `Form.evaluate`."""
-    residual: Array
-    """The largest violation, in the user's units; infinite where it is undefined."""
-    solved: Array
-    """Whether the point seems to meet the tolerance, so that a method should prefer it."""
-    settled: Array
-    """Whether it meets it so clearly that further steps are of no use."""
-    merit: Array
-    """Ranks unsolved points: the lowest is returned if all fails."""
-    certain: Array
-    """Whether it is solved beyond doubt, and needs no `full_check`."""
 
-    @classmethod
-    def of(cls, f: Any, residual: Array, solved: Array) -> "Check":
-        """A complete verdict: points rank by residual, and the first that passes is final."""
-        residual = jnp.where(jnp.isnan(residual), jnp.inf, residual)
-        return cls(f, residual, solved, solved, residual, solved)
+_CHECKS: dict[type, Checks] = {
+    AffineBox: Checks(affine.quick_check, affine.full_check),
+    NonlinearBox: Checks(nonlinear.quick_check, nonlinear.full_check),
+    LargeBox: Checks(estimated.quick_check),
+    Pairs: Checks(pairs.quick_check, pairs.full_check),
+    BlockForm: Checks(stated.quick_check),
+    Piecewise: Checks(estimated.quick_check),
+    ReducedPiecewise: Checks(stated.check_pieces),
+}
 
 
 @singledispatch
 def quick_check(form: Form, point: Array, tol: Array | None) -> Check:
     """`tol` bounds the violation; None asks for the default tolerance."""
-    raise NotImplementedError(type(form).__name__)
+    return _checks(form).quick(form, point, tol)
 
 
-@singledispatch
 def full_check(form: Form, point: Array) -> Array:
     """Whether the point meets the default tolerance. Only an uncertain `quick_check` needs this."""
-    raise NotImplementedError(type(form).__name__)
+    check = _checks(form).full
+    assert check is not None
+    return check(form, point)
 
 
 def has_full_check(form: Form) -> bool:
-    return full_check.dispatch(type(form)) is not full_check.dispatch(Form)
+    return isinstance(form, tuple(_CHECKS)) and _checks(form).full is not None
+
+
+def _checks(form: Form) -> Checks:
+    return next(_CHECKS[kind] for kind in type(form).__mro__ if kind in _CHECKS)

@@ -14,7 +14,7 @@ from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._forms.large import LargeBox
 from jaxcp._forms.piecewise import Piecewise
-from jaxcp._verdict.check import Check, quick_check
+from jaxcp._verdict.base import Check
 from jaxcp._verdict.tolerance import rounding_allowance
 
 ESTIMATE_TOLERANCE = 1e-3
@@ -83,8 +83,7 @@ def estimate_at(form: EstimatedForm, point: Array, f: Array) -> Estimate:
     raise NotImplementedError(type(form).__name__)
 
 
-@quick_check.register
-def _quick_check(form: EstimatedForm, point: Array, tol: Array | None) -> Check:
+def quick_check(form: EstimatedForm, point: Array, tol: Array | None) -> Check:
     """Without an estimate of the error, only an exact solution meets the default tolerance."""
     f = form.evaluate(point)
     solved = (form.violation(point, f) <= (0 if tol is None else tol)).all()

@@ -5,13 +5,12 @@ from jax import Array, lax
 
 from jaxcp._base.precision import data_tolerance, epsilon
 from jaxcp._base.pytree import finite_or_zero
-from jaxcp._forms.base import Form, largest
+from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
 from jaxcp._forms.large import LargeBox, LargeNonlinearBox, OperatorBox
 from jaxcp._linalg.operators import Operator, probe
 from jaxcp._linalg.systems import Scaled
 from jaxcp._verdict.asymptotes import has_faded
-from jaxcp._verdict.check import full_check
 from jaxcp._verdict.estimated import (
     ESTIMATE_TOLERANCE,
     MOST_ROUNDING,
@@ -24,9 +23,6 @@ from jaxcp._verdict.estimated import (
 from jaxcp._verdict.rays import is_lost_on_a_ray
 from jaxcp._verdict.rows import VISIBLE
 from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack, significant, zero_tolerance
-
-# The estimate completes the verdict. A nonlinear form must not inherit the dense `full_check`.
-full_check.register(LargeBox, full_check.dispatch(Form))
 
 
 @estimate_at.register

@@ -9,22 +9,22 @@ from jax import Array
 
 from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._base.pytree import finite_or_zero
+from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._linalg.dense import magnitude_matvec, matvec
-from jaxcp._verdict.affine import check_absolute
+from jaxcp._verdict import affine
 from jaxcp._verdict.asymptotes import has_faded, may_have_faded
-from jaxcp._verdict.check import Check, full_check, quick_check
+from jaxcp._verdict.base import Check
 from jaxcp._verdict.rows import Rows, Slopes, full_check_rows, greatest_unknown, quick_check_rows
 from jaxcp._verdict.tolerance import binding_level, ceiling, is_slack
 
 
-@quick_check.register
-def _quick_check(form: NonlinearBox, z: Array, tol: Array | None) -> Check:
+def quick_check(form: NonlinearBox, z: Array, tol: Array | None) -> Check:
     f = form.evaluate(z)
     if tol is not None:
-        return check_absolute(form, z, f, tol)
+        return affine.check_absolute(form, z, f, tol)
     start = form.interior(Box.starting_point(form, form.origin))
     samples = _sample(form, start, z / 2)
     rows = _rows(form, z, f, finite_or_zero(form.jacobian(z)), finite_or_zero(samples).max(axis=0))
@@ -37,15 +37,17 @@ def check_linearised(
     form: Box, z: Array, f: Array, jacobian: Array, at_start: Array, tol: Array | None
 ) -> Check:
     """For a method that has f and its Jacobian at z, and f at its start. It is never certain."""
-    if tol is not None or not isinstance(form, NonlinearBox):
-        return quick_check(form, z, tol)
+    if isinstance(form, AffineBox):
+        return affine.quick_check(form, z, tol)
+    assert isinstance(form, NonlinearBox)
+    if tol is not None:
+        return affine.check_absolute(form, z, f, tol)
     rows = _rows(form, z, f, jacobian, jnp.abs(finite_or_zero(at_start)))
     check = quick_check_rows(rows, f, largest(form.natural_residual(z, f)), jnp.zeros_like(f))
     return check._replace(certain=jnp.array(False))
 
 
-@full_check.register
-def _full_check(form: NonlinearBox, z: Array) -> Array:
+def full_check(form: NonlinearBox, z: Array) -> Array:
     f, jacobian, free = form.evaluate(z), finite_or_zero(form.jacobian(z)), form.is_free(z)
     start, moving = Box.starting_point(form, form.origin), jnp.where(free, z, 0)
     unit = jnp.minimum(1, jnp.maximum(largest(z), largest(start)))

@@ -7,13 +7,12 @@ from jaxcp._base.precision import epsilon, relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._forms.pairs import Pairs
 from jaxcp._linalg.dense import magnitude_matvec, matvec
-from jaxcp._verdict.check import Check, full_check, quick_check
+from jaxcp._verdict.base import Check
 from jaxcp._verdict.rows import VISIBLE, Rows, Slopes, full_check_rows, quick_check_rows
 from jaxcp._verdict.tolerance import rounding_allowance, significant
 
 
-@quick_check.register
-def _quick_check(form: Pairs, point: Array, tol: Array | None) -> Check:
+def quick_check(form: Pairs, point: Array, tol: Array | None) -> Check:
     values, f = form.values(point), form.evaluate(point)
     residual = largest(form.misfit(values))
     if tol is not None:
@@ -26,8 +25,7 @@ def _quick_check(form: Pairs, point: Array, tol: Array | None) -> Check:
     return check._replace(settled=check.solved & sharp)
 
 
-@full_check.register
-def _full_check(form: Pairs, point: Array) -> Array:
+def full_check(form: Pairs, point: Array) -> Array:
     rows, matrix = _rows(form, point)[0], form.units.rows[:, None] * form.K
 
     def magnitudes(sizes: Array) -> Array:

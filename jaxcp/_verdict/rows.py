@@ -16,7 +16,7 @@ from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._linalg.dense import diagonal_matrix, matmul, matvec
 from jaxcp._linalg.scaling import equilibrate
-from jaxcp._verdict.check import Check
+from jaxcp._verdict.base import Check
 from jaxcp._verdict.tolerance import binding_level, rounding_allowance, significant, zero_tolerance
 
 VISIBLE = 0.01

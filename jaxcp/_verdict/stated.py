@@ -12,12 +12,11 @@ from jaxcp._forms.base import largest
 from jaxcp._forms.block_form import BlockForm
 from jaxcp._forms.piecewise import ReducedPiecewise
 from jaxcp._linalg.dense import magnitude_matvec
-from jaxcp._verdict.check import Check, quick_check
+from jaxcp._verdict.base import Check
 from jaxcp._verdict.rows import Rows, quick_check_rows, witnesses
 
 
-@quick_check.register
-def _quick_check(form: BlockForm, point: Array, tol: Array | None) -> Check:
+def quick_check(form: BlockForm, point: Array, tol: Array | None) -> Check:
     values, f = form.conditions(point), form.evaluate(point)
     residual = largest(values.misfit())
     if tol is not None:
@@ -36,8 +35,7 @@ def _quick_check(form: BlockForm, point: Array, tol: Array | None) -> Check:
     return _check_exactly(rows, f, residual, point, lambda x: jnp.concatenate(form.terms(x)))
 
 
-@quick_check.register
-def _check_pieces(form: ReducedPiecewise, point: Array, tol: Array | None) -> Check:
+def check_pieces(form: ReducedPiecewise, point: Array, tol: Array | None) -> Check:
     f, constants = form.evaluate(point), jnp.abs(form.q)
     violation = form.violation(point, f)
     if tol is not None:
