@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcp._base.inputs import as_array, cast
 from jaxcp._base.labels import advice_on_tracers
+from jaxcp._base.public import is_public
 from jaxcp._base.pytree import is_concrete, select
 from jaxcp._base.solution import Solution
 from jaxcp._derivative.implicit import solve_task
@@ -77,7 +78,7 @@ def trace_instance(
     options: dict[str, Any],
     warm_start: bool,
 ) -> Instance:
-    is_ours = isinstance(build, type) and build.__module__ == "jaxcp"
+    is_ours = isinstance(build, type) and is_public(build)
     if (
         is_ours
         and all(map(_is_plain, options.values()))
