@@ -1,1 +1,1 @@
-"""Canonical problems: their data, their values, and how their solutions move with the data."""
+"""Canonical problems: their data and their values."""

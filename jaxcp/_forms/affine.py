@@ -1,7 +1,5 @@
 """The box problem for `f(z) = Mz + q` with a dense M."""
 
-from typing import Self
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -35,18 +33,11 @@ class AffineBox(Box):
     def jacobian(self, z: Array) -> Array:
         return self.M
 
-    def linear_part(self, z: Array) -> tuple[Array, Array]:
-        return self.M, self.q
-
     def is_valid(self) -> Array:
         return all_finite((self.M, self.q)) & self.has_valid_bounds()
 
     def blank_certificate(self) -> Array:
         return self.zeros
-
-    def freeze_unless(self, exists: Array) -> Self:
-        # The derivative in M is the finite z, so no NaN arises, and a shared M stays shared.
-        return self
 
 
 class Balanced(Node):

@@ -5,7 +5,7 @@ Nothing here is assembled or scaled, so a first stage and a derivative pay only 
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,9 @@ from jax.custom_batching import custom_vmap
 from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import finite_or_zero
 from jaxcp._forms.affine import AffineBox
-from jaxcp._forms.base import largest
-from jaxcp._forms.degenerate import resolution
-from jaxcp._forms.paired import Conditions, Paired, Pins
+from jaxcp._forms.paired import Conditions, Paired
 from jaxcp._forms.pairs import Affine, Pairs
-from jaxcp._linalg.conjugate import Adapted
-from jaxcp._linalg.dense import magnitude_matvec, matmul, matvec
-from jaxcp._linalg.least_norm import solve_submatrix
-from jaxcp._linalg.saddle import FactoredSaddle, Saddle
+from jaxcp._linalg.dense import magnitude_matvec, matvec
 
 
 class Arithmetic(NamedTuple):
@@ -81,22 +76,8 @@ class BlockForm(Paired):
     def blank_certificate(self) -> Array:
         return jnp.zeros(sum(map(len, jax.eval_shape(self.constants))), self.zeros.dtype)
 
-    def freeze_unless(self, exists: Array) -> Self:
-        # The derivative in a matrix is the finite point, so a shared matrix can stay shared.
-        return self
-
     def as_pairs(self) -> Pairs:
         return self.assemble()
-
-    def zero_members(self, point: Array) -> tuple[Array, Array]:
-        # Multipliers may all be rounding noise, which only the constants that they balance show.
-        multipliers = jnp.maximum(largest(point), largest(self.constants().equations))
-        greatest = jnp.where(
-            jnp.arange(len(point)) < self.primal, largest(point[: self.primal]), multipliers
-        )
-        rows, reach = self.conditions(point), self.terms(greatest)
-        first, second = (rows[i] < resolution(point.dtype) * reach[i] for i in (0, 1))
-        return first | (rows.first <= 0), second | (rows.second <= 0)
 
 
 class Reducible(abc.ABC):
@@ -145,42 +126,3 @@ def _eliminate_each(
 def without_residue(values: Array, terms: Array) -> Array:
     """Zeros where the terms cancel: rounding would break a condition that has no constant."""
     return jnp.where(jnp.abs(values) <= 32 * epsilon(values.dtype) * jnp.abs(terms), 0, values)
-
-
-def solve_square(matrix: Array, right: Array, exists: Array) -> Array:
-    moved = solve_submatrix(
-        matrix, jnp.broadcast_to(exists, right.shape), jnp.where(exists, right, 0)
-    )
-    return jnp.where(exists, moved, 0)
-
-
-def solve_with_multipliers(
-    W: Array,
-    G: Array,
-    R: Array | None,
-    pins: Pins,
-    pairs: Array,
-    equations: Array,
-    exists: Array,
-    adapted: Adapted | None = None,
-) -> Array:
-    """`solve_pinned`, where the leading rows of `Gz` pair with their multipliers y, and the
-    equations are `Wz - R'y` and then the other rows. R is None if it is G."""
-    n, others = len(W), (0, len(G) - len(pairs))
-    pairs, equations = jnp.where(exists, pairs, 0), jnp.where(exists, equations, 0)
-    active = jnp.pad(pins.first, others, constant_values=True) & exists
-    across, right, give = G if R is None else R, jnp.concatenate([pairs, equations[n:]]), None
-    known = jnp.where(active, 0, right)
-    if pins.give is not None:
-        # A loose row's multiplier follows from z, and so acts as a spring.
-        give = jnp.pad(pins.give, others)
-        springs = jnp.where(active, 0, give)
-        W, give = W + matmul(across.T * springs[None, :], G), give - springs
-    # At a solution the multipliers that are held do not depend on the data.
-    loads = equations[:n] if pins.give is None else equations[:n] + matvec(known, across)
-    chosen = jnp.concatenate([jnp.broadcast_to(exists, (n,)), active])
-    saddle = Saddle(W, G, R, give) if adapted is None else FactoredSaddle(W, G, adapted)
-    moved = solve_submatrix(saddle, chosen, jnp.concatenate([loads, right]))
-    if pins.give is not None:
-        moved += jnp.pad(known - springs * matvec(G, moved[:n]), (n, 0))
-    return jnp.where(exists, moved, 0)

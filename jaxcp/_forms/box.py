@@ -3,14 +3,10 @@
 import abc
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcp._base.pytree import finite_or_zero
-from jaxcp._forms.base import Change, Form
-from jaxcp._forms.central import centre_tangent, find_centre
-from jaxcp._forms.degenerate import Linearised, moving_unknowns
-from jaxcp._linalg.dense import diagonal_matrix, matvec
-from jaxcp._linalg.least_norm import solve_submatrix
+from jaxcp._forms.base import Form
 
 
 class Box(Form):
@@ -81,76 +77,3 @@ class Box(Form):
         lower, upper = self.bounds
         push = weight * f
         return jnp.where(z - lower <= push, lower, jnp.where(z - upper >= push, upper, z))
-
-    def solve_free(self, z: Array, free: Array, right: Array) -> Array:
-        """Solve with the Jacobian's block of free rows and columns; zero for the other unknowns."""
-        return solve_submatrix(self.jacobian(z), free, right)
-
-    def solve_stiffened(self, z: Array, free: Array, stiffness: Array, right: Array) -> Array:
-        """`solve_free`, with `stiffness`, which may be huge, added to the Jacobian's diagonal."""
-        slopes = self.typical_slopes(z)
-        # Dividing by the stiffness keeps the rows comparable, which row pivoting relies on.
-        weight = lax.stop_gradient(slopes / (slopes + stiffness))
-        matrix = weight[:, None] * (self.jacobian(z) + diagonal_matrix(stiffness))
-        return solve_submatrix(matrix, free, weight * right)
-
-    def typical_slopes(self, z: Array) -> Array:
-        """For each row, a rough positive rate at which f changes with the row's own unknown."""
-        magnitudes = jnp.abs(finite_or_zero(self.jacobian(self.interior(z))))
-        slopes = jnp.diagonal(magnitudes)
-        slopes = jnp.where(slopes > 0, slopes, magnitudes.max(axis=1, initial=0))
-        return jnp.where(slopes > 0, slopes, 1)
-
-    def tangent(self, point: Array, change: Change, exists: Array) -> Array:
-        return self.motion(point, change, exists, self.moving(point, exists) & exists)
-
-    def moving(self, solution: Array, exists: Array) -> Array:
-        """The unknowns whose rows a derivative keeps at zero."""
-        form, z = lax.stop_gradient((self, solution))
-        return moving_unknowns(Linearised(*form.linear_part(z), z, *form.bounds), exists)
-
-    def linear_part(self, z: Array) -> tuple[Array, Array]:
-        """J and c, for which `Jx + c` is f near z."""
-        jacobian = finite_or_zero(self.jacobian(z))
-        return jacobian, self.evaluate(z) - matvec(jacobian, z)
-
-    def smoothed_tangent(
-        self, point: Array, change: Change, exists: Array, smoothing: Array
-    ) -> tuple[Array, Array]:
-        centre = find_centre(self, lax.stop_gradient(point), smoothing, exists)
-        return centre.z, centre_tangent(self, centre, smoothing, change, exists)
-
-    def motion(
-        self,
-        point: Array,
-        change: Change,
-        exists: Array,
-        free: Array,
-        springs: Array | None = None,
-    ) -> Array:
-        """How `point` moves if the `free` unknowns keep f in balance and the rest follow a bound.
-
-        `springs`, of shape (2, n), ties free unknowns to their bounds with those stiffnesses.
-        """
-
-        def f(form: Box, z: Array = point) -> Array:
-            return form.freeze_unless(exists).smooth_evaluate(z)
-
-        if self.is_orthant:
-            held, shift = self.zeros, change.of(f)
-        else:
-            lower, upper = self.bounds
-            # Where the bounds meet, the one that f presses on is the one that matters.
-            presses_up = lax.stop_gradient(self).evaluate(lax.stop_gradient(point)) < 0
-            at_upper = jnp.where(lower == upper, presses_up, upper - point < point - lower)
-            walls = change.of(lambda form: jnp.stack(form.bounds))
-            held = jnp.where(exists & ~free, jnp.where(at_upper, walls[1], walls[0]), 0)
-            shift = change.of(f, (point, held))
-            if springs is not None:
-                shift -= (springs * jnp.where(springs > 0, walls, 0)).sum(axis=0)
-        frozen, right = self.freeze_unless(exists), jnp.where(free, -shift, 0)
-        if springs is None:
-            moved = frozen.solve_free(point, free, right)
-        else:
-            moved = frozen.solve_stiffened(point, free, springs.sum(axis=0), right)
-        return jnp.where(free, moved, held)

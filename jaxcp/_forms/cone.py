@@ -1,7 +1,5 @@
 """Complementarity over a polyhedral cone, and its reduction to an LCP in the multipliers."""
 
-from typing import Self
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,11 +11,9 @@ from jaxcp._forms.block_form import (
     BlockForm,
     Reducible,
     eliminate,
-    solve_with_multipliers,
     without_residue,
 )
-from jaxcp._forms.degenerate import resolution
-from jaxcp._forms.paired import Conditions, Pins
+from jaxcp._forms.paired import Conditions, resolution
 from jaxcp._forms.pairs import Affine, Pairs
 from jaxcp._linalg.dense import matmul
 
@@ -71,12 +67,9 @@ class Cone(BlockForm, Reducible):
     def is_valid(self) -> Array:
         return all_finite((self.F, self.G, self.R))
 
-    def freeze_unless(self, exists: Array) -> Self:
-        # A product with one NaN factor would put NaN into the gradient of the other.
-        return differentiable_only_if(exists, self)
-
     def assemble(self) -> Pairs:
-        form, n, count = self.freeze_unless(self.is_valid()), self.primal, self.count
+        # A product with one NaN factor would put NaN into the gradient of the other.
+        form, n, count = differentiable_only_if(self.is_valid(), self), self.primal, self.count
         F, G, R = form.F, form.G, form.R
         product = _clean_product(R, jnp.column_stack(F))
         slopes, offsets = product[:, :n], product[:, n]
@@ -108,12 +101,6 @@ class Cone(BlockForm, Reducible):
 
     def from_box(self, answer: Array, f: Array) -> Array:
         return jnp.concatenate([without_residue(self.z_of_y(answer), self.z_of_y.offset), answer])
-
-    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
-        form = self.freeze_unless(exists)
-        equations = jnp.roll(equations, self.primal)
-        slopes = matmul(form.R, form.F.matrix)
-        return solve_with_multipliers(form.G.matrix, slopes, form.R, pins, pairs, equations, exists)
 
 
 def _clean_product(left: Array, right: Array) -> Array:

@@ -5,17 +5,14 @@ from jax import Array, lax
 
 from jaxcp._base.pytree import all_finite
 from jaxcp._forms.affine import AffineBox
-from jaxcp._forms.base import Change
 from jaxcp._forms.block_form import (
     Arithmetic,
     BlockForm,
     Reducible,
     eliminate,
-    solve_square,
     without_residue,
 )
-from jaxcp._forms.degenerate import resolution
-from jaxcp._forms.paired import Conditions, Pins
+from jaxcp._forms.paired import Conditions, resolution
 from jaxcp._forms.pairs import Affine, ExtendedPairs
 
 
@@ -68,15 +65,3 @@ class Extended(BlockForm, Reducible):
 
     def from_box(self, answer: Array, f: Array) -> Array:
         return without_residue(self.z_of_F(answer), self.z_of_F.offset)
-
-    def tangent(self, point: Array, change: Change, exists: Array) -> Array:
-        if not len(self.sides.offset):
-            return super().tangent(point, change, exists)
-        shift = self.shift(point, change, exists)
-        return self.assemble().follow(point, self.pinned(point, exists), shift, exists)
-
-    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
-        first, second = pins.weights(pairs.dtype)
-        paired = first[:, None] * self.F.matrix + second[:, None] * self.G.matrix
-        matrix = jnp.concatenate([paired, self.equations.matrix])
-        return solve_square(matrix, jnp.concatenate([pairs, equations]), exists)

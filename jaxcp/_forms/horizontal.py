@@ -5,10 +5,9 @@ from jax import Array
 
 from jaxcp._base.pytree import all_finite
 from jaxcp._forms.affine import AffineBox
-from jaxcp._forms.block_form import Arithmetic, BlockForm, Reducible, eliminate, solve_square
-from jaxcp._forms.paired import Conditions, Pins
+from jaxcp._forms.block_form import Arithmetic, BlockForm, Reducible, eliminate
+from jaxcp._forms.paired import Conditions
 from jaxcp._forms.pairs import Affine, Pairs
-from jaxcp._linalg.dense import matvec
 
 
 class Horizontal(BlockForm, Reducible):
@@ -59,15 +58,3 @@ class Horizontal(BlockForm, Reducible):
     def from_box(self, answer: Array, f: Array) -> Array:
         free = Affine(*(part[len(answer) :] for part in self.eliminated))(answer)
         return jnp.concatenate([answer, jnp.where(answer > 0, 0, jnp.maximum(f, 0)), free])
-
-    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
-        n, (by_x, by_y) = len(pairs), pins.weights(pairs.dtype)
-        free = 0, self.N.shape[1] - n
-        # Each pair has one way left to move: x by `by_y` and y by `-by_x`.
-        own = jnp.pad(self.M * by_y[None, :], ((0, 0), free))
-        matrix = own + self.N * jnp.pad(by_x, free, constant_values=1)[None, :]
-        x, y = jnp.where(pins.first & exists, pairs, 0), jnp.where(~pins.first & exists, pairs, 0)
-        if pins.give is not None:
-            equations += matvec(self.N[:, :n], y) - matvec(self.M, x)
-        moved = solve_square(matrix, equations, exists)
-        return jnp.concatenate([x + by_y * moved[:n], y - by_x * moved[:n], -moved[n:]])

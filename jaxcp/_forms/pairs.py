@@ -6,16 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.precision import epsilon
-from jaxcp._base.pytree import all_finite, finite_or_zero, select
-from jaxcp._forms.base import Change, largest
-from jaxcp._forms.degenerate import resolution
-from jaxcp._forms.paired import Conditions, Paired, Pins
+from jaxcp._base.pytree import all_finite, finite_or_zero
+from jaxcp._forms.base import largest
+from jaxcp._forms.paired import Conditions, Paired
 from jaxcp._forms.units import Units, at_level, unit_rows
 from jaxcp._forms.variational import Variational
 from jaxcp._linalg.dense import matmul, matvec
-from jaxcp._linalg.least_squares import damped_least_squares, solve_ranked_rows
-
-_NEEDED = 1e-3  # a share of a row's terms that no error in a solution explains
+from jaxcp._linalg.least_squares import damped_least_squares
 
 
 class Affine(NamedTuple):
@@ -145,55 +142,8 @@ class Pairs(Paired):
     def terms(self, point: Array) -> Array:
         return matvec(jnp.abs(self.K), jnp.abs(point)) + jnp.abs(self.c)
 
-    def is_tight(self, point: Array) -> Array:
-        """Which rows are zero at a solution, to within its accuracy."""
-        (rows, columns), values = self.units, self.units.rows * self.values(point)
-        reach = rows * self.terms(columns * largest(point / columns))
-        tight = values <= resolution(point.dtype) * reach + 4 * largest(self.misfit(values))
-        # An unknown that a row's constant needs is not zero, however large the others are.
-        terms = self.terms(point)
-        attention = jnp.where(jnp.abs(self.c) > _NEEDED * terms, 1 / terms, 0)
-        needed = jnp.abs(point) * matvec(attention, jnp.abs(self.K)) > _NEEDED
-        return tight & ~(self.bare & (values > 0) & ((self.K != 0) & needed[None, :]).any(axis=1))
-
-    def zero_members(self, point: Array) -> tuple[Array, Array]:
-        return self.split(self.is_tight(point))[:2]
-
     def as_pairs(self) -> Self:
         return self
-
-    def tangent(self, point: Array, change: Change, exists: Array) -> Array:
-        shift = self.shift(point, change, exists)
-        return self.follow(point, self.pinned(point, exists), shift, exists)
-
-    def follow(self, point: Array, pinned: Array, shift: Conditions, exists: Array) -> Array:
-        """Keep at zero the equations and one row of each pair. Other rows that happen to be zero
-        are kept so only in the directions which that leaves open."""
-        _, _, inequalities, equations = self.split(jnp.ones(len(self.c), bool))
-        firm = jnp.concatenate([pinned, ~pinned, ~inequalities, equations])
-        tight = lax.stop_gradient(self).is_tight(lax.stop_gradient(point))
-        K, right = self.freeze_unless(exists).K, -jnp.concatenate(shift)
-        return _solve_rows(K, right, self.units, firm, tight, exists)
-
-    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
-        (A, B, _, E), rows = self.split(self.freeze_unless(exists).K), self.split(self.units.rows)
-        first, second = pins.weights(pairs.dtype)
-        K = jnp.concatenate([first[:, None] * A + second[:, None] * B, E])
-        sizes = lax.stop_gradient(first / rows.first + second / rows.second)
-        units = self.units._replace(rows=jnp.concatenate([1 / sizes, rows.equations]))
-        firm = jnp.ones(len(K), bool)
-        return _solve_rows(K, jnp.concatenate([pairs, equations]), units, firm, firm, exists)
-
-
-def _solve_rows(
-    K: Array, right: Array, units: Units, firm: Array, soft: Array, exists: Array
-) -> Array:
-    units = select(exists, lax.stop_gradient(units), Units(*map(jnp.ones_like, units)))
-    matrix = jnp.where(exists, units.balance(K), jnp.eye(len(K), K.shape[1], dtype=K.dtype))
-    moved = solve_ranked_rows(
-        matrix, jnp.where(exists, units.rows * right, 0), firm | ~exists, soft
-    )
-    return jnp.where(exists, units.columns * moved, 0)
 
 
 class ExtendedPairs(Pairs):

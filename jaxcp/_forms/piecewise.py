@@ -6,7 +6,6 @@ their sum y, in which a small `x_2` would be lost beside a large `d_1`.
 
 import itertools
 from collections.abc import Sequence
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +15,14 @@ from jax.custom_batching import custom_vmap
 from jaxcp._base.pytree import all_finite, finite_or_zero
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
-from jaxcp._forms.block_form import Reducible, solve_square
-from jaxcp._forms.degenerate import resolution
+from jaxcp._forms.block_form import Reducible
 from jaxcp._forms.large import OperatorBox
-from jaxcp._forms.paired import Conditions, Paired, Pins
+from jaxcp._forms.paired import Conditions, Paired
 from jaxcp._forms.pairs import Affine, Pairs
 from jaxcp._linalg.dense import SMALL, matmul, matvec
-from jaxcp._linalg.derived import Block, Mixture
+from jaxcp._linalg.derived import Mixture
 from jaxcp._linalg.operators import Stored
 from jaxcp._linalg.scaling import power_of_two
-from jaxcp._linalg.systems import Scaled, solve_differentiably
 from jaxcp._xla.target import on_cpu
 
 LARGEST_AS_PAIRS = 200
@@ -105,46 +102,8 @@ class Piecewise(Paired):
         room = jnp.where(jnp.isfinite(jnp.cumsum(tops, axis=0)), tops - pieces[:-1], jnp.inf)
         return Conditions(room.ravel(), pieces[1:].ravel(), point[:0], self.evaluate(point))
 
-    def zero_members(self, point: Array) -> tuple[Array, Array]:
-        full, following = self.phases(point)[0][:-1], jnp.abs(self.pieces(point)[1:])
-        return full.ravel(), following.ravel() <= resolution(point.dtype) * largest(point)
-
-    def pinned(self, point: Array, exists: Array) -> Array:
-        if len(point) > LARGEST_AS_PAIRS:
-            return self.zero_members(point)[0]
-        return super().pinned(point, exists)
-
-    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
-        shape = len(self.matrices) - 1, len(self.q)
-        full, pairs = pins.first.reshape(shape), jnp.where(exists, pairs, 0).reshape(shape)
-        give = jnp.zeros(shape, pairs.dtype) if pins.give is None else pins.give.reshape(shape)
-
-        def spread(moving: Array, pairs: Array) -> Array:
-            """The change in each piece, from that in the lowest one that is not full."""
-            pieces = [moving]
-            for i in range(len(full)):
-                pieces.append(jnp.where(full[i], moving, pairs[i] + give[i] * pieces[i]))
-            for i in reversed(range(len(full))):
-                pieces[i] = jnp.where(full[i], give[i] * pieces[i + 1] - pairs[i], pieces[i])
-            return jnp.stack(pieces)
-
-        zeros = jnp.zeros_like(self.q)
-        known, slopes = spread(zeros, pairs), spread(zeros + 1, jnp.zeros(shape, zeros.dtype))
-        right = equations - sum(H @ piece for H, piece in zip(self.matrices, known, strict=True))
-        matrix = Mixture(self.matrices, slopes)
-        if matrix.is_dense:
-            moved = solve_square(matrix.todense(), right, exists)
-        else:
-            block = Block(matrix, jnp.broadcast_to(exists, self.q.shape))
-            moved = solve_differentiably(Scaled.of, block, jnp.where(exists, right, 0))
-        return jnp.where(exists, known + slopes * moved[None], 0).ravel()
-
     def blank_certificate(self) -> Array:
         return jnp.zeros_like(self.q)
-
-    def freeze_unless(self, exists: Array) -> Self:
-        # The derivative in a matrix is a finite piece, so no NaN arises.
-        return self
 
     def is_valid(self) -> Array:
         return all_finite((self.matrices, self.q)) & (self.widths > 0).all()

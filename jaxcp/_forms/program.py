@@ -1,16 +1,14 @@
 """The conditions of a variational inequality, such as a quadratic program."""
 
-from typing import Self
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcp._base.pytree import all_finite
-from jaxcp._forms.block_form import Arithmetic, BlockForm, solve_with_multipliers
-from jaxcp._forms.paired import Conditions, Pins
+from jaxcp._forms.block_form import Arithmetic, BlockForm
+from jaxcp._forms.paired import Conditions
 from jaxcp._forms.pairs import VariationalPairs
 from jaxcp._forms.variational import Variational
-from jaxcp._linalg.conjugate import Adapted, Conjugate, conjugate_directions
+from jaxcp._linalg.conjugate import Conjugate, conjugate_directions
 from jaxcp._linalg.dense import matvec
 
 
@@ -21,7 +19,6 @@ class Program(BlockForm):
     problem: Variational
     directions: Conjugate
     """Those of W, once the form is `reduced`."""
-    adapted: Adapted | None = None
 
     def __init__(self, problem: Variational) -> None:
         self._assign(problem=problem)
@@ -59,10 +56,3 @@ class Program(BlockForm):
 
     def assemble(self) -> VariationalPairs:
         return VariationalPairs.of(self.problem)
-
-    def with_factors(self, factors: Adapted | None) -> Self:
-        return self._replace(adapted=factors) if len(self.problem.g) else self
-
-    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
-        W, G = self.problem.W, self.problem.G
-        return solve_with_multipliers(W, G, None, pins, pairs, equations, exists, self.adapted)

@@ -5,22 +5,19 @@ import dataclasses
 import operator
 from collections.abc import Iterable
 from functools import reduce
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxcp._base.ncp import fischer_burmeister
-from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
-from jaxcp._base.pytree import all_finite, differentiable_only_if, finite_or_zero, select
+from jaxcp._base.pytree import all_finite, finite_or_zero
 from jaxcp._base.status import Status
-from jaxcp._forms.base import Change, Form
+from jaxcp._forms.base import Form
 from jaxcp._forms.blocks import Block, Residuals
-from jaxcp._forms.box import Box
 from jaxcp._forms.maps import Maps
-from jaxcp._linalg.least_norm import solve_submatrix
 
 
 class Walls(NamedTuple):
@@ -65,43 +62,6 @@ class Scenarios(Form):
             return jnp.zeros(self.mean.q.shape[1], self.mean.q.dtype)
         return jnp.maximum(finite_or_zero(guess), 0)
 
-    def freeze_unless(self, exists: Array) -> Self:
-        # A guard on M would copy it for each instance of a batch, so the blocks guard f instead.
-        probabilities = jnp.where(exists, self.probabilities, 1)
-        return self._replace(probabilities=probabilities, mean=self.maps.mean(probabilities))
-
-    def tangent(self, point: Array, change: Change, exists: Array) -> Array:
-        """Keep the gradient at zero in the unknowns that are off their bound."""
-
-        def blocks(form: Scenarios) -> list[Block]:
-            return _guarded(form.freeze_unless(exists)._blocks_near(point), exists)
-
-        shift = change.of(lambda form: _total(block.gradient(point) for block in blocks(form)))
-        hessian = _total(block.hessian(point, True) for block in blocks(self))
-        free = (point > 0) & exists
-        return jnp.where(free, solve_submatrix(hessian, free, jnp.where(free, -shift, 0)), 0)
-
-    def smoothed_tangent(
-        self, point: Array, change: Change, exists: Array, smoothing: Array
-    ) -> tuple[Array, Array]:
-        maps, x = lax.stop_gradient((self.maps, point))
-        is_common = (forbidden(x[None], maps(x)) <= data_tolerance(x.dtype) * maps.terms(x)).all()
-        conditions = _Conditions(self, is_common, exists)
-        change_in_them = Change(conditions, [*change.leaves, None, None])
-        smoothed = conditions.smoothed_tangent(point, change_in_them, exists, smoothing)
-        return select(smoothing > 0, smoothed, (point, self.tangent(point, change, exists)))
-
-    def _blocks_near(self, x: Array) -> tuple[Block, ...]:
-        """The blocks as derivatives see them: smooth near x, on one side of each kink."""
-
-        def without_idle_rows(block: Block) -> Block:
-            f, doubt = _rows_at(block.maps, x)
-            return block._replace(
-                weights=jnp.where((x == 0)[None] & (f >= -doubt), 0, block.weights)
-            )
-
-        return tuple(map(without_idle_rows, self.blocks()))
-
 
 class Compromise(Scenarios):
     """One x for all scenarios, or else a stationary point of theta."""
@@ -121,14 +81,6 @@ class Compromise(Scenarios):
 
     def has_answer(self, status: Array) -> Array:
         return (status == Status.SOLVED) | (status == Status.STATIONARY)
-
-    def _blocks_near(self, x: Array) -> tuple[Block, ...]:
-        # Rows at zero are on their kink. They get a say only where the mean leaves x open.
-        (gap, short), (f, doubt) = super()._blocks_near(x), _rows_at(self.maps, x)
-        faint = epsilon(x.dtype) ** 0.5 / len(self.probabilities)
-        tied = (x > 0)[None] & (f <= doubt)
-        weights = jnp.where(f >= -doubt, faint * tied.astype(x.dtype), 1)
-        return gap, short._replace(weights=weights, residuals=Partial(_whole_row))
 
 
 class Common(Compromise):
@@ -155,40 +107,6 @@ class Residual(Scenarios):
         undefined = [jnp.any(leaf != leaf) for leaf in jax.tree.leaves(self.ncp)]
         return super().is_valid() & ~jnp.array(undefined, bool).any()
 
-    def freeze_unless(self, exists: Array) -> Self:
-        return super().freeze_unless(exists)._replace(ncp=differentiable_only_if(exists, self.ncp))
-
-
-class _Conditions(Box):
-    """What is complementary to x: the mean f at a common solution, and elsewhere the gradient."""
-
-    lower = upper = None
-    form: Scenarios
-    is_common: Array
-    exists: Array
-
-    def __init__(self, form: Scenarios, is_common: Array, exists: Array) -> None:
-        self._assign(form=form, is_common=is_common, exists=exists)
-
-    @property
-    def zeros(self) -> Array:
-        return self.form.starting_point(None)
-
-    def evaluate(self, point: Array) -> Array:
-        form = self.form.freeze_unless(self.exists)
-        blocks = _guarded(form.blocks(), self.exists)
-        gradient = _total(block.gradient(point) for block in blocks)
-        return jnp.where(self.is_common, form.mean(point)[0], gradient)
-
-    def jacobian(self, z: Array) -> Array:
-        form = self.form.freeze_unless(self.exists)
-        blocks = _guarded(form.blocks(), self.exists)
-        hessian = _total(block.hessian(z, True) for block in blocks)
-        return jnp.where(self.is_common, form.mean.M, hessian)
-
-    def freeze_unless(self, exists: Array) -> Self:
-        return self
-
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -213,22 +131,8 @@ def shortfall(x: Array, f: Array) -> Array:
     return jnp.where(f < 0, f, 0)
 
 
-def _whole_row(x: Array, f: Array) -> Array:
-    return f[None]
-
-
 def _stacked(residual: Residuals, x: Array, f: Array) -> Array:
     return residual(x, f)[None]
-
-
-def _guarded(blocks: tuple[Block, ...], exists: Array) -> list[Block]:
-    return [block._replace(live=exists) for block in blocks]
-
-
-def _rows_at(maps: Maps, x: Array) -> tuple[Array, Array]:
-    """f, and how far from zero a row may be and yet count as zero."""
-    maps, x = lax.stop_gradient((maps, x))
-    return maps(x), relative_tolerance(x.dtype) * maps.terms(x)
 
 
 def _total(parts: Iterable[Array]) -> Array:

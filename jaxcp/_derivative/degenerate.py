@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.precision import epsilon, relative_tolerance
+from jaxcp._base.precision import epsilon
 from jaxcp._forms.base import largest
+from jaxcp._forms.paired import resolution
+from jaxcp._forms.pairs import Pairs
 from jaxcp._linalg.block import masked
 from jaxcp._linalg.dense import diagonal, diagonal_matrix, magnitude_matvec, matmul, matvec
 from jaxcp._linalg.least_squares import damped_least_squares
@@ -29,11 +31,7 @@ _Settle = Callable[..., Array]
 
 _NEWTON_STEPS = 40
 _LONGEST_CHAIN = 16
-
-
-def resolution(dtype: Any) -> float:
-    """A row below this share of what it could reach is zero, as far as derivatives can tell."""
-    return max(8 * epsilon(dtype), relative_tolerance(jnp.float64))
+_NEEDED = 1e-3  # a share of a row's terms that no error in a solution explains
 
 
 def _noise(dtype: Any) -> float:
@@ -64,14 +62,26 @@ class Linearised(NamedTuple):
         return jnp.where(touches, jnp.sign((upper - z) - (z - lower)), 0)
 
 
-def pinned_members(form: Any, point: Array, exists: Array) -> Array:
+def pinned_members(rule: Any, point: Array, exists: Array) -> Array:
     """Where the first member of a `Paired` form is held."""
-    return _decide(_survey_pairs, _settle_pairs, (form, point), exists)
+    return _decide(_survey_pairs, _settle_pairs, (rule, point), exists)
 
 
 def moving_unknowns(box: Linearised, exists: Array) -> Array:
     """The unknowns that this solution or another keeps clear of the bounds."""
     return _decide(_survey_box, _settle_box, (box,), exists)
+
+
+def is_tight(form: Pairs, point: Array) -> Array:
+    """Which rows are zero at a solution, to within its accuracy."""
+    (rows, columns), values = form.units, form.units.rows * form.values(point)
+    reach = rows * form.terms(columns * largest(point / columns))
+    tight = values <= resolution(point.dtype) * reach + 4 * largest(form.misfit(values))
+    # An unknown that a row's constant needs is not zero, however large the others are.
+    terms = form.terms(point)
+    attention = jnp.where(jnp.abs(form.c) > _NEEDED * terms, 1 / terms, 0)
+    needed = jnp.abs(point) * matvec(attention, jnp.abs(form.K)) > _NEEDED
+    return tight & ~(form.bare & (values > 0) & ((form.K != 0) & needed[None, :]).any(axis=1))
 
 
 def is_rounding(jacobian: Operator, constant: Array, z: Array, gaps: Array) -> Array:
@@ -122,8 +132,8 @@ def _survey_box(box: Linearised) -> tuple[Array, Array]:
     return box.gaps > 0, box.inward().any()
 
 
-def _survey_pairs(form: Any, point: Array) -> tuple[Array, Array]:
-    first, second = form.zero_members(point)
+def _survey_pairs(rule: Any, point: Array) -> tuple[Array, Array]:
+    first, second = rule.zero_members(point)
     return first, (first == second).any()
 
 
@@ -149,8 +159,8 @@ def _settle_box(instance: tuple[tuple[Linearised], Array], _: Array) -> Array:
 
 def _settle_pairs(instance: tuple[tuple[Any, Array], Array], _: Array) -> Array:
     (paired, point), _ = instance
-    form = paired.as_pairs()
-    first, second, inequalities, equations = form.split(form.is_tight(point))
+    form = paired.form.as_pairs()
+    first, second, inequalities, equations = form.split(is_tight(form, point))
     values, both = form.split(form.units.rows * form.values(point)), first & second
     smaller = jnp.where(first == second, values[0] <= values[1], first)
     # Without multipliers, a member that is an unknown of its own stands for one, or else the first.

@@ -12,9 +12,11 @@ from jax import Array, lax
 
 from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import select
-from jaxcp._forms.base import Change, largest
+from jaxcp._derivative.rule import Change
+from jaxcp._forms.base import largest
+from jaxcp._forms.box import Box
 
-Box = Any  # a `jaxcp._forms.box.Box`, whose module builds on this one
+BoxRule = Any  # its module builds on this one
 
 _STEPS = 60
 _HALVINGS = 20
@@ -28,31 +30,34 @@ class Centre(NamedTuple):
 
 
 @jax.custom_jvp
-def find_centre(form: Box, solution: Array, smoothing: Array, exists: Array) -> Centre:
+def find_centre(rule: BoxRule, solution: Array, smoothing: Array, exists: Array) -> Centre:
     """The central point beside `solution`, or `solution` itself where `smoothing` is zero.
 
     Some problems have no central path. They get the estimate that Newton's method started from.
     """
+    form = rule.form
     springs = _springs(form, smoothing)
-    slopes = form.typical_slopes(solution)
+    slopes = rule.typical_slopes(solution)
     estimate = _estimate(form, solution, smoothing, springs, slopes)
-    found, converged = _newton(form, estimate, smoothing, springs, slopes)
+    found, converged = _newton(rule, estimate, smoothing, springs, slopes)
     return select(converged, found, estimate)
 
 
 def centre_tangent(
-    form: Box, centre: Centre, smoothing: Array, change: Change, exists: Array
+    rule: BoxRule, centre: Centre, smoothing: Array, change: Change, exists: Array
 ) -> Array:
+    form = rule.form
     lower, upper = form.bounds
     free = jnp.where(smoothing > 0, lower < upper, form.is_free(centre.z)) & exists
     multipliers = jnp.where(_springs(form, smoothing), smoothing / centre.gaps, 0)
-    return form.motion(centre.z, change, exists, free, _stiffness(multipliers, centre.gaps))
+    return rule.motion(centre.z, change, exists, free, _stiffness(multipliers, centre.gaps))
 
 
 def _find_centre_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Centre, Centre]:
-    form, _, smoothing, exists = primals
-    centre, change = find_centre(*primals), Change.from_tangent(form, tangents[0])
-    moved = centre_tangent(form, centre, smoothing, change, exists)
+    rule, _, smoothing, exists = primals
+    form = rule.form
+    centre, change = find_centre(*primals), Change.from_tangent(form, tangents[0].form)
+    moved = centre_tangent(rule, centre, smoothing, change, exists)
     lower, upper = change.of(lambda form: form.bounds)
     gaps = jnp.where(_springs(form, smoothing), jnp.stack([moved - lower, upper - moved]), 0)
     return centre, Centre(moved, gaps)
@@ -95,9 +100,10 @@ class _State(NamedTuple):
 
 
 def _newton(
-    form: Box, start: Centre, smoothing: Array, springs: Array, slopes: Array
+    rule: BoxRule, start: Centre, smoothing: Array, springs: Array, slopes: Array
 ) -> tuple[Centre, Array]:
     """The primal-dual Newton iteration, with the products' target held at `smoothing`."""
+    form = rule.form
     lower, upper = form.bounds
     free = lower < upper
 
@@ -108,7 +114,7 @@ def _newton(
         (z, gaps), multipliers, f, sizes, steps = state
         stiffness, wanted = _stiffness(multipliers, gaps), jnp.where(springs, smoothing / gaps, 0)
         right = jnp.where(free, wanted[0] - wanted[1] - f, 0)
-        dz = form.solve_stiffened(z, free, stiffness.sum(axis=0), right)
+        dz = rule.solve_stiffened(z, free, stiffness.sum(axis=0), right)
         dgaps = jnp.where(springs, jnp.stack([dz, -dz]), 0)
         dforces = wanted - multipliers - stiffness * dgaps
         relative = jnp.where(springs[None], jnp.stack([dgaps / gaps, dforces / multipliers]), 0)
