@@ -28,6 +28,10 @@ class _Shortcut(Solver):
         """A point, the number of steps, whether they ran out, and `Attempt.factors`."""
 
     def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
+        with jax.debug_nans(False):  # steps and checks compute quotients that they then discard
+            return self._attempt(form, start, limits)
+
+    def _attempt(self, form: Any, start: Array, limits: Limits) -> Attempt:
         point, steps, is_cut_short, factors = self._search(form, start, limits)
         check = quick_check(form, point, limits.tol)
         if limits.warm:
@@ -72,7 +76,16 @@ class Reduced(_Shortcut):
 
 @dataclasses.dataclass(frozen=True)
 class DualActiveSet(_Shortcut):
-    """The first stage for a variational inequality; see `dual_active_set`."""
+    """The dual active-set method of Goldfarb and Idnani, for a dense `AffineVI` or `QP`.
+
+    From the solution without inequalities, a step takes in the most violated one, or releases one
+    whose multiplier would turn negative. It ends in finitely many steps if M is symmetric and
+    positive definite. A singular M gets proximal steps, and a nonsymmetric one must be monotone,
+    with a skew part that does not dominate. The rows that are tight at `z0` begin as active. It
+    never reports `INFEASIBLE`.
+    """
+
+    _accepts = (Program,)
 
     def _step_cap(self, form: Program) -> int:
         return 6 * min(form.problem.G.shape) + len(form.problem.g) + 40

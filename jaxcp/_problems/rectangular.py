@@ -21,8 +21,10 @@ from jaxcp._forms.base import Form
 from jaxcp._forms.block_form import BlockForm
 from jaxcp._forms.large import OperatorBox
 from jaxcp._forms.pairs import Pairs
+from jaxcp._forms.program import Program
 from jaxcp._methods.base import Attempt, Solver
 from jaxcp._problems.base import Problem
+from jaxcp._problems.batches import vectors
 from jaxcp._problems.embedding import Embedding
 from jaxcp._problems.matrices import wants_operator
 from jaxcp._problems.scattered import Scattered, densified, has_scattered, read_keeping_sparse
@@ -61,7 +63,7 @@ class RectangularProblem(Problem):
             embedded = self._embedding(self).reduce(guess)
             if embedded is not None:
                 return embedded
-        return _form_of(densified(self), solver is None), guess
+        return _form_of(densified(self), solver is None or Program in solver._accepts), guess
 
     def _restate(self, form: Form, attempt: Attempt) -> Attempt:
         is_embedded = has_scattered(self) and isinstance(form, OperatorBox)
@@ -92,11 +94,16 @@ def read(required: dict[str, Any], **optional: Any) -> dict[str, AnyArray]:
 
 
 def matrix(
-    name: str, array: AnyArray, rows: int | None = None, columns: int | None = None
+    name: str,
+    array: AnyArray,
+    rows: int | None = None,
+    columns: int | None = None,
+    batched: bool = False,
 ) -> Array:
     """A matrix with the given numbers of rows and columns, where None leaves one open.
 
-    If one is open, a vector is read as a single row or column, and an empty list as none.
+    If one is open, a vector is read as a single row or column, and an empty list as none. With
+    `batched`, leading axes may stay.
     """
     shape = array.shape
     if shape == ():
@@ -106,9 +113,12 @@ def matrix(
     elif len(shape) == 1 and columns is None and rows is not None:
         array = array.reshape(-1, 1) if array.size else array.reshape(rows, 0)
     wanted = rows, columns
-    if array.ndim != 2 or any(w not in (None, s) for w, s in zip(wanted, array.shape, strict=True)):
+    has_rank = array.ndim >= 2 if batched else array.ndim == 2
+    if not has_rank or any(
+        w not in (None, s) for w, s in zip(wanted, array.shape[-2:], strict=True)
+    ):
         sizes = ", ".join("any" if length is None else str(length) for length in wanted)
-        raise shape_error(name, shape, f"a matrix of shape ({sizes})")
+        raise shape_error(name, shape, f"a matrix of shape ({'..., ' * batched}{sizes})")
     return array if isinstance(array, Scattered) else on_device(array)  # type: ignore[return-value]
 
 
@@ -123,16 +133,24 @@ def two_maps(arrays: dict[str, AnyArray]) -> dict[str, Array]:
     return {"M": M, "p": p, "N": N, "q": vector("q", arrays["q"], len(M))}
 
 
-def constraints(arrays: dict[str, AnyArray], columns: int) -> dict[str, Array | None]:
-    """A, a, B and b, of which each matrix comes with its vector or not at all."""
+def constraints(
+    arrays: dict[str, AnyArray], columns: int, batch: dict[str, Any] | None = None
+) -> dict[str, Array | None]:
+    """A, a, B and b, of which each matrix comes with its vector or not at all.
+
+    A model that takes leading axes passes a and b as the user gave them in `batch`.
+    """
     checked: dict[str, Array | None] = dict.fromkeys("AaBb")
     for upper, lower in "Aa", "Bb":
         if (arrays[upper] is None) != (arrays[lower] is None):
             given, missing = (lower, upper) if arrays[upper] is None else (upper, lower)
             raise ValueError(f"{missing} is None, but an array was expected since {given} is given")
         if arrays[upper] is not None:
-            rows = matrix(upper, arrays[upper], columns=columns)
-            checked |= {upper: rows, lower: vector(lower, arrays[lower], len(rows))}
+            rows = matrix(upper, arrays[upper], columns=columns, batched=bool(batch))
+            offsets, count = arrays[lower], rows.shape[-2]
+            if batch:
+                offsets = on_device(vectors(lower, batch[lower], offsets, count, rows.ndim > 2))
+            checked |= {upper: rows, lower: offsets if batch else vector(lower, offsets, count)}
     return checked
 
 

@@ -11,6 +11,7 @@ from rectangular import single_precision, solve_each, stacked
 
 import jaxcp
 from jaxcp import AffineVI, Status
+from jaxcp._methods.elimination import DualActiveSet
 
 SIZE, ROWS = 6, 18
 
@@ -175,3 +176,24 @@ def test_an_infinite_right_hand_side_is_no_constraint():
     np.testing.assert_allclose([solution.z, solution.multipliers.inequality], [[1], [0]])
     np.testing.assert_allclose([each.item() for each in gradient], [-1, -1, 0, 0])
     assert z(*data[:3], -data[3])[1].status == Status.INVALID_INPUT
+
+
+def test_leading_axes_broadcast(rng):
+    M, _, A, a, B, b = program(rng, "definite")
+    q, a = rng.standard_normal((2, 1, SIZE)), a - rng.random((3, ROWS))
+    solution = jaxcp.solve(AffineVI(M[None], q, A, a, B, b), DualActiveSet())
+    assert solution.success.shape == (2, 3)
+    assert solution.success.all()
+    assert_conditions((M, q, A, a, B, b), solution, np.float64)
+    with pytest.raises(ValueError, match=r"a has shape \(3, 18\).*broadcast with \(2,\)"):
+        AffineVI(M, q[:, 0], A, a)
+
+
+@pytest.mark.slow
+def test_a_healthy_problem_passes_the_search_for_nans():
+    def first(q):
+        return jaxcp.solve(AffineVI(np.eye(2), q, [[1, 1], [0, 0]], [-1, -np.inf])).z[0]
+
+    with jax.debug_nans(True), jax.disable_jit(), jax.numpy_dtype_promotion("standard"):
+        value, gradient = jax.value_and_grad(first)(jnp.array([-2.0, -1.0]))
+    np.testing.assert_allclose([value, *gradient], [1, -0.5, 0.5])
