@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import find
 
-from jaxcp._analysis.blocks import Block, column, listed, row_name, row_names
 from jaxcp._base.inputs import is_readable, unlabelled
 from jaxcp._base.labels import (
     Axes,
@@ -20,6 +19,7 @@ from jaxcp._base.labels import (
     is_pandas,
     named_leaves,
 )
+from jaxcp._base.listing import Block, column, listed, row_name, row_names
 from jaxcp._linalg.operators import MatrixFree, Operator, Stored
 from jaxcp._problems.base import Problem
 from jaxcp._problems.extended_horizontal import ExtendedHorizontalLCP
@@ -28,13 +28,13 @@ from jaxcp._problems.mcp import MCP
 from jaxcp._problems.sampled import SampledResidual
 from jaxcp._problems.stochastic import ExpectedResidual, StochasticLCP
 
-_NO_CONSTRAINT = {"a": -np.inf, "d": np.inf}
+_NO_CONSTRAINT = {"a": -np.inf, "d": np.inf, "h": np.inf}
 _NOT_LINEAR = "If M was given as a function, it is not linear: a constant term belongs in q."
 
 
 def bad_data(problem: Problem, unknowns: list[Block], labels: Labels) -> Iterator[str]:
     """A sentence for each kind of fault in each argument."""
-    if isinstance(problem, LCP):
+    if hasattr(problem, "lower"):
         yield from bad_bounds(unknowns)
     if isinstance(problem, ExpectedResidual | SampledResidual):
         problem = problem.problem if isinstance(problem, ExpectedResidual) else problem.drawn()

@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcp._analysis.blocks import Block, column, row_names
-from jaxcp._analysis.listings import Rows
+from jaxcp._base.listing import Block, Rows, column, row_names
 from jaxcp._linalg.operators import Operator
 from jaxcp._problems.base import Problem
 from jaxcp._problems.extended import AffineVI

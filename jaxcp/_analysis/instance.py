@@ -9,9 +9,6 @@ from jaxcp._base.inputs import is_readable
 from jaxcp._base.solution import Solution
 from jaxcp._base.status import Status
 from jaxcp._problems.base import Problem
-from jaxcp._problems.layout import Arguments, Layout, flat_function, flat_inputs
-from jaxcp._problems.lcp import LCP
-from jaxcp._problems.mcp import MCP
 from jaxcp._problems.sampled import SampledResidual
 from jaxcp._problems.stochastic import ExpectedResidual, StochasticLCP
 
@@ -58,25 +55,22 @@ def _take(batch: Any, mapped: Any, k: int) -> Any:
 
 
 def _batch_depth(problem: Any, z: Any, batch_axes: int) -> int:
-    if isinstance(problem, LCP):
-        return len(problem._batch_shape(None))
-    if isinstance(problem, MCP):
-        leaves = jax.tree.leaves(problem)
-        may_be = leaves and all(is_readable(x) and x.ndim >= batch_axes for x in leaves)
-        return batch_axes if batch_axes and may_be and not _fits(problem, z) else 0
+    if (axis := problem._batch_axis(None)) is not None:
+        return 1 + _batch_depth(_take(axis.problem, axis.in_axes[0], 0), z, batch_axes - 1)
     if isinstance(problem, SampledResidual):
         return problem.key.ndim
     problem = problem.problem if isinstance(problem, ExpectedResidual) else problem
-    return problem.q.ndim - (2 if isinstance(problem, StochasticLCP) else 1)
+    if hasattr(problem, "q"):
+        return problem.q.ndim - (2 if isinstance(problem, StochasticLCP) else 1)
+    # A function's arguments may have any shape, so only a trace tells whether they are a batch.
+    leaves = jax.tree.leaves(problem)
+    may_be = leaves and all(is_readable(x) and x.ndim >= batch_axes for x in leaves)
+    return batch_axes if batch_axes and may_be and not _accepts(problem, z) else 0
 
 
-def _fits(problem: MCP, z: Any) -> bool:
-    layout, arguments = Layout(z), Arguments(problem.args)
+def _accepts(problem: Problem, z: Any) -> bool:
     try:
-        point, data = flat_inputs(layout, arguments)
-        jax.eval_shape(flat_function(problem.f, layout, arguments), point, data)
-        for name in "lower", "upper":
-            layout.flatten_bound(name, getattr(problem, name), point.dtype)
+        jax.eval_shape(lambda: problem._reduce(z, None)[1])
     except (TypeError, ValueError):
         return False
     return True

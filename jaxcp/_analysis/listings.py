@@ -2,15 +2,15 @@
 
 import math
 from functools import singledispatch
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from jaxcp._analysis.blocks import Block, block, column
-from jaxcp._analysis.lending import borrowed_axes
+from jaxcp._analysis.argument_labels import axes_from_arguments
 from jaxcp._base.labels import Axes, Labels, axes_for, path_name, unknown_axes
+from jaxcp._base.listing import Block, Rows, block, column
 from jaxcp._base.solution import Solution
 from jaxcp._problems.base import Problem
 from jaxcp._problems.cone import ConeLCP
@@ -24,18 +24,11 @@ from jaxcp._problems.sampled import SampledResidual
 from jaxcp._problems.stochastic import ExpectedResidual, StochasticLCP
 
 
-class Rows(NamedTuple):
-    unknowns: list[Block]
-    """A block for each leaf of z."""
-    conditions: list[Block]
-    """The conditions that are not the row of one unknown."""
-    certified: list[Block | int]
-    """The block that each stretch of a certificate weighs, or the length of one to pass over."""
-
-
 @singledispatch
 def rows_of(problem: Problem, solution: Solution, labels: Labels) -> Rows:
-    raise TypeError(f"report cannot list a {type(problem).__name__}")
+    if not hasattr(problem, "_listing"):
+        raise TypeError(f"report cannot list a {type(problem).__name__}")
+    return problem._listing(solution, labels)
 
 
 @rows_of.register
@@ -54,7 +47,7 @@ def _mcp(problem: MCP, solution: Solution, labels: Labels) -> Rows:
         for name in ("lower", "upper")
     )
     own = [unknown_axes(labels, *each) for each in zip(layout.paths, layout.shapes, strict=True)]
-    axes, f = borrowed_axes(problem, layout, own, labels), jax.tree.leaves(solution.f)
+    axes, f = axes_from_arguments(problem, layout, own, labels), jax.tree.leaves(solution.f)
     blocks = [
         block(path_name(path, "z"), axes[k], z.ravel(), lower[k], upper[k], f[k].ravel())
         for k, (path, z) in enumerate(zip(layout.paths, layout.leaves, strict=True))

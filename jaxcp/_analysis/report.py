@@ -2,20 +2,20 @@
 
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcp._analysis import slips
+from jaxcp._analysis import model_errors
 from jaxcp._analysis.bad_data import bad_bounds, bad_data, bad_parameters
-from jaxcp._analysis.blocks import COLUMNS, Block, column, row_name
 from jaxcp._analysis.conflicts import conflicts
 from jaxcp._analysis.instance import chosen_index, problem_at, solution_at
-from jaxcp._analysis.listings import Rows, rows_of
+from jaxcp._analysis.listings import rows_of
 from jaxcp._base.inputs import shape_error
 from jaxcp._base.labels import Labels, entry_names, import_pandas
+from jaxcp._base.listing import COLUMNS, Block, Rows, column, row_name
 from jaxcp._base.pytree import is_concrete
 from jaxcp._base.solution import Solution
 from jaxcp._base.status import Status
@@ -73,6 +73,7 @@ def _require_match(problem: Problem, solution: Solution) -> None:
 
 
 def _findings(problem: Problem, solution: Solution, rows: Rows, labels: Labels) -> Iterator[str]:
+    yield from rows.findings
     if solution.status == Status.INFEASIBLE:
         yield from conflicts(problem, rows, solution.certificate)
     if isinstance(problem, MCP):
@@ -82,15 +83,15 @@ def _findings(problem: Problem, solution: Solution, rows: Rows, labels: Labels) 
 
 
 def _probed(problem: MCP, solution: Solution, rows: Rows, labels: Labels) -> Iterator[str]:
-    probe = slips.Probe(problem, solution.z, solution._notes.get("start"), rows.unknowns)
+    probe = model_errors.Probe(problem, solution.z, solution._notes.get("start"), rows.unknowns)
     if solution.status == Status.SOLVED:
-        yield from slips.empty_rows(probe)
+        yield from model_errors.empty_rows(probe)
         return
     if not np.isfinite(solution.residual) or solution.status == Status.INVALID_INPUT:
         yield from bad_parameters(problem, labels)
-    yield from slips.undefined_rows(probe)
+    yield from model_errors.undefined_rows(probe)
     if solution.status != Status.INVALID_INPUT:
-        yield from slips.slips(probe)
+        yield from model_errors.likely_causes(probe)
 
 
 class Listing:
@@ -138,7 +139,7 @@ class Listing:
             lines += self._table("condition", self._conditions, _MOST_CONDITIONS)
         return "\n".join(lines)
 
-    def _table(self, title: str, blocks: list[Block], most: int) -> list[str]:
+    def _table(self, title: str, blocks: Sequence[Block], most: int) -> list[str]:
         count = sum(each.level.size for each in blocks)
         if not count:
             return []

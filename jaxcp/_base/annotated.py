@@ -27,15 +27,15 @@ class Annotated(Node):
     def _flatten(self) -> tuple[list[Any], Any]:
         children, layout = super()._flatten()
         notes = self._notes
-        return children, (*layout, _Aside(notes, bool(notes) and is_concrete(children)))
+        return children, (*layout, NotesKey(notes, bool(notes) and is_concrete(children)))
 
     @classmethod
     def _unflatten(cls, layout: Any, children: Iterable[Any]) -> Self:
-        *own, aside = layout
+        *own, key = layout
         node = super()._unflatten(own, children)
         # A trace that this node enters will be reused for others, whose notes differ.
-        is_entering = aside.was_concrete and not is_concrete(vars(node))
-        return node if is_entering or not aside.notes else node._note(aside.notes)
+        is_entering = key.was_concrete and not is_concrete(vars(node))
+        return node if is_entering or not key.notes else node._note(key.notes)
 
     def __setstate__(self, state: Any) -> None:
         fields, slots = state if isinstance(state, tuple) else (state, {})
@@ -58,14 +58,14 @@ class Labelled(Annotated):
         return self._notes.get("labels", {})
 
 
-class _Aside:
-    """Equal to every other."""
+class NotesKey:
+    """Carries the notes in a tree's structure. All keys are equal, so structures are too."""
 
     def __init__(self, notes: dict[str, Any], was_concrete: bool) -> None:
         self.notes, self.was_concrete = notes, was_concrete
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Aside)
+        return isinstance(other, NotesKey)
 
     def __hash__(self) -> int:
         return 0

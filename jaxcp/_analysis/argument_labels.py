@@ -1,7 +1,7 @@
 """Labels for an `MCP`'s unknowns from its `args`, where the start and the bounds have none.
 
-Equal lengths prove nothing: three plants may serve three markets. An argument lends its labels to
-an axis only if spoiling its k-th entry spoils rows of f at position k of that axis, and no others.
+Equal lengths prove nothing: three plants may serve three markets. An axis takes the labels of
+an argument only if its k-th entry affects rows of f at position k of that axis, and no others.
 """
 
 from typing import Any
@@ -13,34 +13,36 @@ from jaxcp._problems.layout import Arguments, Layout, flat_function, flat_inputs
 from jaxcp._problems.mcp import MCP
 
 
-def borrowed_axes(problem: MCP, layout: Layout, own: list[Axes], labels: Labels) -> list[Axes]:
+def axes_from_arguments(
+    problem: MCP, layout: Layout, own: list[Axes], labels: Labels
+) -> list[Axes]:
     axes, arguments = [list(each) for each in own], Arguments(problem.args)
     for name in filter(labels.__contains__, arguments.data):
-        for along, offered in enumerate(labels[name]):
+        for along, given in enumerate(labels[name]):
             wanting = [
                 (leaf, k)
                 for leaf, each in enumerate(axes)
                 for k, axis in enumerate(each)
-                if is_unlabelled(axis) and len(axis) == len(offered)
+                if is_unlabelled(axis) and len(axis) == len(given)
             ]
-            if not wanting or is_unlabelled(offered):
+            if not wanting or is_unlabelled(given):
                 continue
-            ends = {0, len(offered) - 1}
+            ends = {0, len(given) - 1}
             changes = {end: _changed_rows(problem, layout, name, along, end) for end in ends}
             for leaf, k in wanting:
                 if all(set(np.nonzero(rows[leaf])[k]) == {end} for end, rows in changes.items()):
-                    axes[leaf][k] = offered
+                    axes[leaf][k] = given
     return list(map(tuple, axes))
 
 
 def _changed_rows(problem: MCP, layout: Layout, name: str, axis: int, at: int) -> list[np.ndarray]:
     """For each leaf of f, the rows that depend on one slice of an argument."""
     arguments = Arguments(problem.args)
-    spoilt = np.array(arguments.data[name])
-    entries = np.moveaxis(spoilt, axis, 0)
+    values = np.array(arguments.data[name])
+    entries = np.moveaxis(values, axis, 0)
     # Integers may be indices, so they become 0 or 1.
-    entries[at] = np.nan if spoilt.dtype.kind == "f" else entries[at] == 0
-    changed = Arguments(arguments.restore({name: _like(arguments.leaves[name], spoilt)}))
+    entries[at] = np.nan if values.dtype.kind == "f" else entries[at] == 0
+    changed = Arguments(arguments.restore({name: _like(arguments.leaves[name], values)}))
     before, after = (_evaluate(problem, layout, each) for each in (arguments, changed))
     differs = (before != after) & ~(np.isnan(before) & np.isnan(after))
     parts = np.split(differs, np.cumsum([leaf.size for leaf in layout.leaves])[:-1])

@@ -1,4 +1,4 @@
-"""A named array of unknowns or of conditions, with the columns that a report shows for it."""
+"""What `report` lists: named arrays of unknowns and of conditions, each with the same columns."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -22,6 +22,19 @@ class Block(NamedTuple):
     upper: np.ndarray
     marginal: np.ndarray
     violation: np.ndarray
+
+
+class Rows(NamedTuple):
+    """One instance's listing. A problem class supplies its own by `_listing(solution, labels)`."""
+
+    unknowns: list[Block]
+    """A block for each leaf of z."""
+    conditions: Sequence[Block] = ()
+    """The conditions that are not the row of one unknown."""
+    certified: Sequence[Block | int] = ()
+    """For each part of a certificate, the block that it weights, or its length if there is none."""
+    findings: Sequence[str] = ()
+    """Sentences to print above the tables."""
 
 
 def block(

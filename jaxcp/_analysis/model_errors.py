@@ -1,4 +1,4 @@
-"""Look for the usual modelling slips in an `MCP`, by evaluating f at a few points in its bounds.
+"""Look for the usual modelling errors in an `MCP`, by evaluating f at a few points in its bounds.
 
 No Jacobian is formed, so this costs the same few evaluations at any size.
 """
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcp._analysis.blocks import Block, column, row_name, row_names
+from jaxcp._base.listing import Block, column, row_name, row_names
 from jaxcp._problems.layout import Arguments, Layout, flat_function, flat_inputs
 from jaxcp._problems.mcp import MCP
 
@@ -74,7 +74,7 @@ def empty_rows(probe: Probe) -> Iterator[str]:
         yield f"f is always zero in the row of {probe.names(empty)}, whose level is thus arbitrary."
 
 
-def slips(probe: Probe) -> Iterator[str]:
+def likely_causes(probe: Probe) -> Iterator[str]:
     points = [probe.start, probe.end, *map(probe.near_start, _REACHES)]
     values = [probe(point) for point in points]
     constant = probe.movable & np.logical_and.reduce([f == values[0] for f in values])
@@ -83,7 +83,7 @@ def slips(probe: Probe) -> Iterator[str]:
     if (unused := probe.movable & ~_is_used(probe, points)).any():
         yield f"No row depends on {probe.names(unused)}. Is a term missing?"
     yield from _runaways(probe, constant)
-    yield from _lopsided_rows(probe, probe.movable & ~constant)
+    yield from _badly_scaled_rows(probe, probe.movable & ~constant)
 
 
 def _is_used(probe: Probe, points: list[np.ndarray]) -> np.ndarray:
@@ -126,7 +126,7 @@ def _is_never_met(probe: Probe, k: int, value: float) -> bool:
     return value != 0
 
 
-def _lopsided_rows(probe: Probe, live: np.ndarray) -> Iterator[str]:
+def _badly_scaled_rows(probe: Probe, live: np.ndarray) -> Iterator[str]:
     """A row's scale is how much it changes when every unknown moves by a like share."""
     here, *nearby = (probe(probe.near_start(reach)) for reach in (1e-3, *[0.1] * 4))
     scales = np.max([np.abs(f - here) for f in nearby], axis=0)
