@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcp._base.inputs import as_array, shape_error
+from jaxcp._base.public import is_public
 from jaxcp._base.pytree import is_eager
 from jaxcp._base.solution import Solution
 from jaxcp._derivative.implicit import solve_task
@@ -173,6 +174,6 @@ def _takes(solver: Solver, problem: Problem, z0: Any) -> bool:
 def _named(base: Any) -> Iterator[type[Solver]]:
     """The solver classes that users can name."""
     for kind in base.__subclasses__():
-        if kind.__module__ == "jaxcp":
+        if is_public(kind):
             yield kind
         yield from _named(kind)

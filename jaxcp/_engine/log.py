@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from jaxcp._base.public import is_public
 from jaxcp._base.status import Status
 from jaxcp._methods.base import Attempt, Solver
 
@@ -37,6 +38,6 @@ def _name(stage: object) -> str:
     for field in vars(stage).values():
         if isinstance(field, Solver):
             return _name(field)
-    public = (kind for kind in type(stage).__mro__ if kind.__module__ == "jaxcp")
+    public = (kind for kind in type(stage).__mro__ if is_public(kind))
     kind = next((kind for kind in public if kind is not Solver), type(stage))
     return kind.__name__.lstrip("_")

@@ -22,7 +22,8 @@ from jaxcp._xla.deferred import defer
 from jaxcp._xla.stack import Stack, map_instances, revise_instances
 from jaxcp._xla.target import callbacks_are_harmless, defers, on_cpu
 
-_TINY = 1000  # numbers in a problem: solving so few takes less time than a call from Python does
+# Up to these numbers of entries, calls from and to Python take longer than unoptimised code does.
+_TINY, _TINY_WITH_HOST_FUNCTION = 1000, 40_000
 _SILENT = Log(False)
 
 
@@ -58,9 +59,10 @@ def _run_now(plan: Plan, first: Solver, later: list[Solver], stack: Stack) -> At
     """Outside `jit`, where a lone problem's function can be compiled apart from the methods."""
     task, log = stack.tree, Log(plan.verbose)
     is_lone = not stack.shape and on_cpu()
-    optimise = not (is_lone and task.form.entries <= _TINY)
     is_apart = is_lone and defers() and callbacks_are_harmless()
     with task.form.compiled_apart() if is_apart else contextlib.nullcontext(task.form) as form:
+        tiny = _TINY if form is task.form else _TINY_WITH_HOST_FUNCTION
+        optimise = not (is_lone and form.entries <= tiny)
         stack = Stack(task._replace(form=form), stack.shape)
         log.begin(first)
         settings = first, plan.max_steps, plan.history

@@ -5,9 +5,14 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jaxlib.version
 
 # A program holds some hundred memory mappings, and LLVM aborts at Linux's limit of 65,530.
 _KEPT = 128
+
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jaxlib.version.__version_info__ < (0, 11):  # later releases lack this quicker code generator
+    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,5 +40,4 @@ def _program(
         return function(static, *structure.unflatten(leaves))
 
     flat.__name__ = function.__name__
-    options = None if optimise else {"xla_backend_optimization_level": 0}
-    return jax.jit(flat, compiler_options=options)
+    return jax.jit(flat, compiler_options=None if optimise else _UNOPTIMISED)

@@ -10,7 +10,7 @@ from jaxcp._base.pytree import is_concrete
 from jaxcp._xla.compiling import compiled
 from jaxcp._xla.host import call_jax
 from jaxcp._xla.stack import Stack, revise_instances
-from jaxcp._xla.target import DEFERRING_CPU, defers, target
+from jaxcp._xla.target import defers
 
 
 def defer(is_needed: Array, function: Callable[..., Any], otherwise: Any, *arguments: Any) -> Any:
@@ -18,7 +18,7 @@ def defer(is_needed: Array, function: Callable[..., Any], otherwise: Any, *argum
 
     The host calls `function` with values, as outside `jit`. It must close over no traced value.
     """
-    on_host = partial(call_jax, partial(_deferring, function), otherwise, *arguments)
+    on_host = partial(call_jax, function, otherwise, *arguments)
     return lax.cond(is_needed, on_host, lambda: otherwise)
 
 
@@ -29,11 +29,6 @@ def revise_rarely(
     if is_concrete(chosen) or not defers():
         return _revise(function, stack, results, chosen)
     return defer(chosen.any(), partial(_revise, function), results, stack, results, chosen)
-
-
-def _deferring(function: Callable[..., Any], *arguments: Any) -> Any:
-    with target(DEFERRING_CPU):
-        return function(*arguments)
 
 
 _revise = compiled(revise_instances)

@@ -13,6 +13,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxlib import xla_client
 
+from jaxcp._xla.target import DEFERRING_CPU, target
+
 _objects: dict[int, Any] = {}
 _numbers = itertools.count(1)
 
@@ -94,6 +96,7 @@ def _on_callback_device(function: Callable[..., Any], is_x64: bool, *arguments: 
         jax.set_mesh(None) if has_mesh else contextlib.nullcontext(),
         jax.transfer_guard("allow"),
         jax.debug_nans(False),
+        target(DEFERRING_CPU),
     ):
         return function(*arguments)
 

@@ -23,7 +23,11 @@ class Key:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Key) and self.content == other.content
+        if not isinstance(other, Key):
+            return False
+        if self.content is not other.content and self.content == other.content:
+            self.content = other.content  # which makes the next comparison of these two immediate
+        return self.content is other.content
 
     @functools.cached_property
     def names_devices(self) -> bool:
