@@ -128,7 +128,7 @@ def solve_a_market(buses):
     pull_back = jax.vjp(lambda q: solve(q).z[:buses].var(), q)[1]
     _, backward, (gradient,) = twice(lambda: pull_back(1.0))
     assert np.isfinite(gradient).all()
-    factor = place(len(q), *M.nonzero()).pattern.dissection.cost
+    factor = place(len(q), *M.nonzero()).pattern.ordering.cost
     sizes = f"{len(q):,}", factor.entries / 1e6, factor.work / 1e9, int(solution.steps)
     return *sizes, first, later, backward, peak_gigabytes() - before
 

@@ -37,7 +37,7 @@ class Factoriser:
 
     def __init__(self, pattern: Pattern) -> None:
         self._pattern, self._values = pattern, np.zeros(0)
-        plan = pattern.dissection
+        plan = pattern.ordering
         self._symmetric: SignedLDL | None = None
         if plan is not None and plan.cost.work > _LONG_COLUMNS * plan.cost.entries:
             self._order = plan.order

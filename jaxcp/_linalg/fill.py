@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 import scipy.sparse as sp
 from scipy.sparse import csgraph
+from scipy.sparse.linalg import spilu
 
 MOST_ENTRIES = 5e7
 """A triangular factor of this size takes up to 3 GB while it is made."""
@@ -27,7 +27,7 @@ class Cost(NamedTuple):
         return self.entries <= MOST_ENTRIES and self.work <= MOST_WORK
 
 
-class Dissection(NamedTuple):
+class Ordering(NamedTuple):
     order: np.ndarray
     cost: Cost
 
@@ -43,20 +43,36 @@ def envelope_cost(graph: sp.csr_array) -> Cost:
     return Cost.of(np.r_[counts + len(dense), np.arange(len(dense))])
 
 
-def dissect(graph: sp.csr_array) -> Dissection:
-    """METIS's nested dissection. For a large factor it can beat minimum degree many times over."""
+def fill_reducing_order(graph: sp.csr_array) -> Ordering:
+    """For a symmetric pattern of ones that includes the diagonal."""
     graph, kept, dense = _without_dense_rows(graph)
     links = graph - sp.eye_array(len(kept), format="csr")
     counts = np.zeros(len(kept), int)
     if links.nnz:
-        adjacency = pymetis.CSRAdjacency(links.indptr, links.indices)
-        order, place = map(np.asarray, pymetis.nested_dissection(adjacency))
+        place = _positions(links)
         rows, columns = (place[each] for each in links.nonzero())
         below = rows > columns
-        kept, counts = kept[order], column_counts(len(kept), rows[below], columns[below])
-    return Dissection(
-        np.r_[kept, dense], Cost.of(np.r_[counts + len(dense), np.arange(len(dense))])
-    )
+        kept, counts = (
+            kept[np.argsort(place)],
+            column_counts(len(kept), rows[below], columns[below]),
+        )
+    return Ordering(np.r_[kept, dense], Cost.of(np.r_[counts + len(dense), np.arange(len(dense))]))
+
+
+def _positions(links: sp.csr_array) -> np.ndarray:
+    """Each node's position in METIS's nested dissection, or without METIS in minimum degree order.
+
+    For a large factor the first can take many times less work.
+    """
+    try:
+        import pymetis  # noqa: PLC0415  # it has no wheels for Windows or for Linux on Arm
+    except ImportError:
+        # SciPy gives out SuperLU's order only with a factor, so ask for one that drops all fill.
+        dominant = (links + len(links.indptr) * sp.eye_array(links.shape[0])).tocsc()
+        options = {"SymmetricMode": True}
+        return spilu(dominant, 1.0, 1, None, "MMD_AT_PLUS_A", 0.0, 1, 1, options).perm_c
+    adjacency = pymetis.CSRAdjacency(links.indptr, links.indices)
+    return np.asarray(pymetis.nested_dissection(adjacency)[1])
 
 
 def _without_dense_rows(graph: sp.csr_array) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
@@ -90,7 +106,8 @@ def column_counts(size: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarra
 
 def _elimination_tree(size: int, rows: np.ndarray, columns: np.ndarray) -> list[int]:
     """Each node's parent; `size` for a root. A spanning forest of the graph has the same tree."""
-    by_row = sp.csr_array((rows.astype(float), (rows, columns)), (size, size))
+    ends = rows.astype(np.int32), columns.astype(np.int32)  # SciPy before 1.17.1 takes no others
+    by_row = sp.csr_array((rows.astype(float), ends), (size, size))
     forest = csgraph.minimum_spanning_tree(by_row).tocoo()
     high, low = np.maximum(forest.row, forest.col), np.minimum(forest.row, forest.col)
     order = np.argsort(high)

@@ -1,7 +1,6 @@
 """QDLDL's factorisation, for a matrix that changing the signs of some rows makes symmetric."""
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
@@ -13,6 +12,8 @@ class SignedLDL:
     """A minimum-degree order and room for the factor, which each new factorisation overwrites."""
 
     def __init__(self, pattern: Pattern) -> None:
+        import qdldl  # noqa: PLC0415  # dense problems do without it
+
         # Read by columns, the lower triangle of a symmetric matrix is the upper one.
         self._pattern, self._lower = pattern, np.flatnonzero(pattern.columns <= pattern.rows)
         rows, columns = pattern.rows[self._lower], pattern.columns[self._lower]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jaxcp._linalg.fill import Cost, Dissection, dissect, envelope_cost
+from jaxcp._linalg.fill import Cost, Ordering, envelope_cost, fill_reducing_order
 
 _REMEMBERED = 4
 _COSTLY = 5e7
@@ -49,22 +49,22 @@ class Pattern:
         return envelope_cost(self.matrix(np.ones(len(self.rows))))
 
     @functools.cached_property
-    def dissection(self) -> Dissection | None:
+    def ordering(self) -> Ordering | None:
         """None if the factor is so small that any good order will do."""
         if self.envelope.work <= _CHEAP * len(self.keys) and self.envelope.is_affordable:
             return None
-        return dissect(self.matrix(np.ones(len(self.rows))))
+        return fill_reducing_order(self.matrix(np.ones(len(self.rows))))
 
     @property
     def is_costly(self) -> bool:
         """Whether a hundred factorisations take longer than compiling one more method."""
-        return self.dissection is not None and self.dissection.cost.work > _COSTLY
+        return self.ordering is not None and self.ordering.cost.work > _COSTLY
 
     def route(self, has_full_diagonal: bool) -> Route:
         """Krylov methods stall where the diagonal has gaps, as it has for constraints."""
         if has_full_diagonal and self.envelope.work > _CHEAP * len(self.keys):
             return Route.ITERATE_FIRST
-        is_affordable = self.dissection is None or self.dissection.cost.is_affordable
+        is_affordable = self.ordering is None or self.ordering.cost.is_affordable
         return Route.FACTOR if is_affordable else Route.ITERATE
 
 
