@@ -24,10 +24,12 @@ class Colouring(Node):
     A dense row would need a colour for each column. It comes from a transposed product instead.
     """
 
-    _static = ("count", "route", "is_costly")
+    _static = ("count", "route", "is_costly", "is_given")
     count: int
     route: Route
     is_costly: bool
+    is_given: bool
+    """Whether the pattern is the user's, and so may lack entries."""
     colours: Array
     dense_rows: Array
     rows: Array
@@ -35,7 +37,9 @@ class Colouring(Node):
     sources: Array
     """For each entry, which product holds it. The transposed ones come last."""
 
-    def __init__(self, pattern: sp.csr_array, route: Route, is_costly: bool) -> None:
+    def __init__(
+        self, pattern: sp.csr_array, route: Route, is_costly: bool, is_given: bool
+    ) -> None:
         dense_rows = _dense_rows(np.diff(pattern.indptr))
         is_dense = np.isin(np.arange(pattern.shape[0]), dense_rows)
         colours = _colour_columns(pattern[~is_dense].tocsc())
@@ -54,11 +58,12 @@ class Colouring(Node):
             count=count,
             route=route,
             is_costly=is_costly,
+            is_given=is_given,
             **{k: v.astype(np.int32) for k, v in arrays.items()},
         )
 
     def entries(self, matrix: Operator) -> Triplets:
-        """The values are NaN if one more product shows that the pattern misses an entry."""
+        """The values are NaN if two more products show that a given pattern lacks an entry."""
         size, dtype = len(self.colours), matrix.dtype
 
         def products(product: Map, labels: Array, wanted: Array) -> Array:
@@ -75,12 +80,19 @@ class Colouring(Node):
                 [images, products(matrix.transposed_product, numbers, self.dense_rows)]
             )
         places = jnp.where(self.sources < self.count, self.rows, self.columns)
-        values = images[self.sources, places]
-        x = probe(matrix, 0)
-        terms = jnp.zeros_like(x).at[self.rows].add(jnp.abs(values))
-        missed = jnp.abs((matrix @ x).at[self.rows].add(-values * x[self.columns]))
-        is_complete = missed.max() <= epsilon(dtype) ** 0.5 * terms.max()
-        return Triplets(self.rows, self.columns, jnp.where(is_complete, values, jnp.nan))
+        entries = Triplets(self.rows, self.columns, images[self.sources, places])
+        if not self.is_given:
+            return entries
+        probes = jnp.stack([probe(matrix, 0), probe(matrix, 1)])
+        is_complete = jax.vmap(lambda x: gives_product(entries, x, matrix @ x))(probes).all()
+        return entries._replace(values=jnp.where(is_complete, entries.values, jnp.nan))
+
+
+def gives_product(entries: Triplets, x: Array, product: Array) -> Array:
+    """Whether the entries times x equal `product`, in each row to within its own terms."""
+    terms = entries.values * x[entries.columns]
+    sizes = jnp.zeros_like(x).at[entries.rows].add(jnp.abs(terms))
+    return (jnp.abs(product.at[entries.rows].add(-terms)) <= epsilon(x.dtype) ** 0.5 * sizes).all()
 
 
 def _dense_rows(lengths: np.ndarray) -> np.ndarray:

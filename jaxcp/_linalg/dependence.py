@@ -19,8 +19,8 @@ Value = Any
 matrix, with a row for each element that marks the unknowns on which it depends."""
 
 
-class TooLarge(Exception):
-    """The pattern is nearly dense, or would take too long to find."""
+class Unreadable(Exception):
+    """The pattern is nearly dense, would take too long to find, or cannot be followed."""
 
 
 def is_known(value: Value) -> bool:
@@ -44,7 +44,7 @@ def _numbers(atom: Any) -> np.ndarray:
 
 def _size(atom: Any) -> int:
     if (size := math.prod(atom.aval.shape)) > _MOST_ENTRIES:
-        raise TooLarge
+        raise Unreadable
     return size
 
 
@@ -53,11 +53,11 @@ def _send(
 ) -> sp.csr_array:
     """The pattern of `size` elements, of which each target depends on its source."""
     if np.broadcast(sources, targets).size > _MOST_ENTRIES:
-        raise TooLarge
+        raise Unreadable
     sources, targets, where = np.broadcast_arrays(sources, targets, where)
     sources, targets = sources[where], targets[where]
     if np.diff(pattern.indptr)[sources].sum() > _MOST_ENTRIES:
-        raise TooLarge
+        raise Unreadable
     links = sp.csr_array(
         (np.ones(len(sources), bool), (targets, sources)), (size, pattern.shape[0])
     )
@@ -107,7 +107,7 @@ def _rearrange(equation: Equation, inputs: list[Value]) -> list[Value]:
         else:
             return _connect_all(equation, inputs)
     if count > 2 ** jnp.finfo(equation.outvars[0].aval.dtype).nmant:
-        raise TooLarge
+        raise Unreadable
     whole, results = sp.vstack(patterns, "csr"), map(_whole_numbers, bind(equation, operands))
     return [_send(whole, each - 1, np.arange(each.size), each.size, each > 0) for each in results]
 
@@ -174,7 +174,7 @@ def _dot(equation: Equation, inputs: list[Value]) -> list[Value]:
         if is_known(other) and not np.all(other):
             b, j, k = grouped(np.asarray(other), 1 - side).nonzero()
             if len(b) * own.shape[1] > _MOST_ENTRIES:
-                raise TooLarge
+                raise Unreadable
             return _send(inputs[side], own[b, :, k], targets[b, :, j], results.size)
         sums = np.arange(math.prod(own.shape[:2])).reshape(*own.shape[:2], 1)
         return _send(_send(inputs[side], own, sums, sums.size), sums, targets, results.size)

@@ -4,15 +4,15 @@ That program is linear in the tangent, so few operations matter: those that move
 or scale them. The point is never looked at, so no entry is missed because it vanishes there.
 """
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 import scipy.sparse as sp
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxcp._linalg.dependence import Equation, TooLarge, Value, bind, is_known, propagate, union
+from jaxcp._linalg.dependence import Equation, Unreadable, Value, bind, is_known, propagate, union
 from jaxcp._xla.function import Function
 
 _MOST_OPERATIONS = 20_000  # loops are unrolled
@@ -29,7 +29,10 @@ _CALLS = {
 
 
 def jacobian_pattern(function: Function, known: Sequence[Any]) -> sp.csr_array | None:
-    """`known` has, for each of the function's data, a value that may shape the pattern or None."""
+    """None if it is dense or cannot be read.
+
+    `known` has, for each of the function's data, a value that may shape the pattern or None.
+    """
     example, size = function.output, function.output.shape[0]
 
     def derivative(x: jax.Array, tangent: jax.Array, function: Function) -> jax.Array:
@@ -41,9 +44,17 @@ def jacobian_pattern(function: Function, known: Sequence[Any]) -> sp.csr_array |
             (pattern,) = _Reader().run(
                 program, [None, sp.eye_array(size, dtype=bool, format="csr"), *known]
             )
-    except TooLarge:
+    except Exception:  # any primitive may occur, and to call the Jacobian dense is always safe
         return None
     return pattern if sp.issparse(pattern) else sp.csr_array((size, size), dtype=bool)
+
+
+def _fold_constants(equation: Equation, inputs: list[Value]) -> list[Value]:
+    """The results of an operation that is free of the tangent, where they can be computed now."""
+    if all(map(is_known, inputs)) and not equation.effects:
+        with contextlib.suppress(Exception):  # a `shard_map`, for one, cannot be bound this way
+            return bind(equation, inputs)
+    return [None] * len(equation.outvars)
 
 
 class _Reader:
@@ -66,12 +77,13 @@ class _Reader:
         name, parameters = equation.primitive.name, equation.params
         self.operations += 1
         if self.operations > _MOST_OPERATIONS:
-            raise TooLarge
+            raise Unreadable
         if name in _CALLS:
             return self.run(parameters.get("jaxpr") or parameters["call_jaxpr"], inputs)
         if not any(map(sp.issparse, inputs)):
-            is_constant = all(map(is_known, inputs)) and not equation.effects
-            return bind(equation, inputs) if is_constant else [None] * len(equation.outvars)
+            return _fold_constants(equation, inputs)
+        if any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in equation.invars):
+            raise Unreadable  # the tangent may be written to a mutable array
         if name == "cond":
             outcomes = [self.run(branch, inputs[1:]) for branch in parameters["branches"]]
             return [union(each) for each in zip(*outcomes, strict=True)]
@@ -97,7 +109,7 @@ class _Reader:
             if sp.issparse(stack):
                 height = stack.shape[0] // length
                 return stack[k * height : (k + 1) * height]
-            return None if stack is None else np.asarray(stack)[k]
+            return None if stack is None else stack[k]
 
         def stacked(parts: Sequence[Value]) -> Value:
             if (example := next(filter(sp.issparse, parts), None)) is None:

@@ -79,20 +79,22 @@ def _detected(question: _Question) -> Colouring | None:
     is_full = bool(pattern.diagonal().all())
     if is_full and np.abs(rows - columns).max() <= 1:
         return None  # band elimination takes it, with no help from the host
-    return _coloured(pattern, is_full)
+    return _coloured(pattern, is_full, is_given=False)
 
 
 @functools.lru_cache(8)
 def _given(given: Sparsity) -> Colouring | None:
-    return _coloured(given.pattern, False)
+    return _coloured(given.pattern, False, is_given=True)
 
 
-def _coloured(pattern: sp.csr_array, has_full_diagonal: bool) -> Colouring | None:
+def _coloured(
+    pattern: sp.csr_array, has_full_diagonal: bool, *, is_given: bool
+) -> Colouring | None:
     symmetric = place(pattern.shape[0], *pattern.nonzero()).pattern
     route = symmetric.route(has_full_diagonal)
     if route is Route.ITERATE:
         return None
-    return Colouring(pattern, route, route is Route.FACTOR and symmetric.is_costly)
+    return Colouring(pattern, route, route is Route.FACTOR and symmetric.is_costly, is_given)
 
 
 def _digest(*arrays: np.ndarray) -> bytes:

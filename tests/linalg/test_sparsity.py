@@ -21,9 +21,19 @@ MASK = (RNG.random((N, N)) < 0.2) * RNG.uniform(1, 2, (N, N))
 CUBE = (RNG.random((3, 2, 2)) < 0.6) * 1.0
 
 
+def keys():
+    return jax.random.split(jax.random.key(0), 3)
+
+
+def on_a_mesh(f):
+    mesh = jax.sharding.Mesh(jax.devices()[:1], "x")
+    return jax.shard_map(f, mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
+
+
 def pattern(f):
     function = Function(f, np.zeros(N))
-    return jacobian_pattern(function, function.data).toarray()
+    found = jacobian_pattern(function, function.data)
+    return np.ones((N, N), bool) if found is None else found.toarray()
 
 
 def seen(f):
@@ -48,6 +58,8 @@ def seen(f):
         lambda z: lax.scan(lambda last, x: (x, last * x), 1.0, z, reverse=True)[1],
         lambda z: lax.cond(z[0] > 0, jnp.flip, jax.nn.softplus, z),
         jax.grad(lambda z: (jnp.diff(z) ** 4).sum()),
+        lambda z: lax.map(lambda key: z * jax.random.normal(key, (N,)), keys()).mean(axis=0),
+        lambda z: z * on_a_mesh(jnp.exp)(jnp.ones(N)),
     ],
 )
 def test_patterns_are_exact(f):
@@ -59,6 +71,7 @@ def test_patterns_are_exact(f):
     [
         jnp.cumsum,
         jnp.sort,
+        on_a_mesh(jnp.flip),
         lambda z: z[jnp.argmax(z)] + z,
         lambda z: jnp.fft.irfft(jnp.fft.rfft(z) * np.arange(7.0).astype(complex)),
         lambda z: lax.while_loop(lambda x: x.sum() < 3, lambda x: jnp.roll(x, 1) + 1, z),
@@ -73,9 +86,9 @@ def test_a_dense_row_costs_one_product_and_a_wrong_pattern_is_noticed(rng):
     M = np.triu(np.tril(rng.random((n, n)), 1), -1)
     M[5], M[:, 9] = rng.random((2, n))
     entries = jax.jit(lambda colouring, M: colouring.entries(MatrixFree(M.dot, M[0])))
-    colouring = Colouring(sp.csr_array(M != 0), Route.FACTOR, False)
+    colouring = Colouring(sp.csr_array(M != 0), Route.FACTOR, False, True)
     assert colouring.count <= 5
     rows, columns, values = entries(colouring, M)
     np.testing.assert_allclose(sp.coo_array((values, (rows, columns))).toarray(), M)
-    M[30, 50] = 1
+    M[30, 50], M[0] = 1, 1e12 * M[0]
     assert np.isnan(entries(colouring, M).values).all()
