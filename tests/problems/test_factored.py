@@ -1,5 +1,8 @@
 """Sparse problems that are factored. Most share one market's pattern, and so their compilations."""
 
+import threading
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +15,8 @@ from oracles import natural_residual
 
 import jaxcp
 from jaxcp import Status
-from jaxcp._linalg import fill, pattern
+from jaxcp._linalg import direct, fill, pattern
+from jaxcp._xla import clock
 
 MARKET = market()
 M, Q, LOWER, UPPER = MARKET.conditions()
@@ -105,7 +109,19 @@ def test_a_band_without_a_solution_gets_its_certificate():
     assert_certifies(jaxcp.solve(jaxcp.LCP(free_ends, q)), free_ends, q, zeros, zeros + np.inf)
 
 
-def test_a_matrix_that_no_signs_make_symmetric_with_a_dense_row(rng):
+def test_a_matrix_that_no_signs_make_symmetric_with_a_dense_row(rng, monkeypatch):
+    """SuperLU factors it. SciPy frees such a factor only in the thread that made it."""
+    splu, made, freed = direct.splu, [], []
+
+    class Watched:
+        def __init__(self, *arguments):
+            self.solve, self.thread = splu(*arguments).solve, threading.get_ident()
+            made.append(self.thread)
+
+        def __del__(self):
+            freed.append(self.thread == threading.get_ident())
+
+    monkeypatch.setattr(direct, "splu", Watched)
     n = 3000
     chords = sp.diags_array(rng.standard_normal(n - 40), offsets=40).tolil()
     chords[0] = rng.random(n)
@@ -113,6 +129,26 @@ def test_a_matrix_that_no_signs_make_symmetric_with_a_dense_row(rng):
     matrix = chords - chords.T + damping @ tridiagonal(n, -1, 4, 0.5) @ damping
     q, _ = planted(matrix, rng)
     assert_solves(jaxcp.solve(jaxcp.LCP(matrix, q)), q, matrix, 0, np.inf)
+    assert len(made) == sum(freed) > 0
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+def test_factoring_ends_with_the_time_even_in_the_search_for_a_certificate(is_late, monkeypatch):
+    """The clock counts factorisations."""
+    factor, sizes = direct.Factoriser.factor, []
+
+    def counted(linear, shift):
+        sizes.append(len(shift))
+        factor(linear, shift)
+
+    monkeypatch.setattr(direct.Factoriser, "factor", counted)
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: len(sizes)))
+    q = MARKET._replace(demand=10 * MARKET.demand).conditions()[1]
+    assert solve(q, time_limit=1e6).status == Status.INFEASIBLE
+    limit = 3 + is_late * sizes.index(2 * len(q))
+    sizes.clear()
+    assert solve(q, time_limit=limit).status == Status.MAX_STEPS
+    assert len(sizes) == limit
 
 
 def test_bad_values_a_start_and_a_cap():

@@ -1,6 +1,7 @@
 """Large MCPs whose sparse Jacobian is found, coloured and factored."""
 
 import pickle
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,9 @@ import scipy.sparse as sp
 from oracles import central_difference, natural_residual
 
 import jaxcp
-from jaxcp._linalg import pattern
+from jaxcp._linalg import direct, pattern
 from jaxcp._problems import jacobians
+from jaxcp._xla import clock
 
 SIDE = 4
 PLACES = np.indices((SIDE, SIDE)).reshape(2, -1).T
@@ -95,3 +97,29 @@ def test_a_pattern_from_the_user_serves_where_none_can_be_read(rng):
     assert pickle.loads(pickle.dumps(problem._sparsity)) == problem._sparsity
     with pytest.raises(ValueError, match=r"sparsity has shape \(99, 99\)"):
         jaxcp.solve(jaxcp.MCP(f, args=(partners,), sparsity=np.eye(99)), z0=np.zeros(n))
+
+
+@pytest.mark.slow
+def test_an_incomplete_pattern_is_noticed_beside_a_row_in_other_units():
+    n = 500
+    weights = np.r_[1e4, np.ones(n - 1)].astype(np.float32)
+
+    def seventh(target):
+        def f(z):
+            return weights * (z - target).at[7].add(-0.5 * z[300])
+
+        return jaxcp.solve(jaxcp.MCP(f, sparsity=sp.eye_array(n)), z0=jnp.zeros(n)).z[7]
+
+    with jax.enable_x64(False):
+        gradient = np.asarray(jax.grad(seventh)(jnp.ones(n)))
+    np.testing.assert_allclose(gradient[[7, 300]], [1, 0.5], rtol=1e-4)
+
+
+def test_no_model_is_solved_once_the_time_is_up(monkeypatch):
+    """The clock runs out at the third factorisation, within the first linearised problem."""
+    factor, count = direct.Factoriser.factor, []
+    monkeypatch.setattr(direct.Factoriser, "factor", lambda *x: (count.append(1), factor(*x)))
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: len(count)))
+    problem = jaxcp.MCP(wardrop, upper=UPPER, args=(np.full(ROADS, 20.0),))
+    assert jaxcp.solve(problem, z0=START, time_limit=3).status == jaxcp.Status.MAX_STEPS
+    assert 3 <= len(count) <= 6

@@ -46,13 +46,14 @@ class Outcome(NamedTuple):
 
 class _Budget:
     def __init__(self, request: Request) -> None:
-        self.request, self.steps, self.is_spent = request, 0, False
+        self.request, self.steps = request, 0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.steps >= self.request.steps or out_of_time(self.request.clock)
 
     def spend(self, candidates: Iterator[Candidate]) -> Iterator[Candidate]:
-        while True:
-            self.is_spent = self.steps >= self.request.steps or out_of_time(self.request.clock)
-            if self.is_spent or (candidate := next(candidates, None)) is None:
-                return
+        while not self.is_spent and (candidate := next(candidates, None)) is not None:
             self.steps += 1
             yield candidate
 
@@ -63,7 +64,8 @@ def search(request: Request, *, goal: float, if_best: bool, certifies: bool) -> 
     history = None if request.history is None else request.history.copy()
     z = np.clip(zeros, request.lower, request.upper) if request.start is None else request.start
     has_landed, estimate, certificate = False, (np.inf, True), zeros
-    if np.isfinite(request.q).all() and (request.lower <= request.upper).all():
+    is_valid = np.isfinite(request.q).all() and (request.lower <= request.upper).all()
+    if is_valid and not out_of_time(request.clock):
         try:
             with factoriser(len(z), request.entries, if_best=if_best) as linear:
                 box = HostBox(linear, request.q, request.lower, request.upper)
@@ -139,6 +141,8 @@ def _least_violation(box: HostBox, budget: _Budget) -> np.ndarray:
         level = np.where(is_y, np.abs(box.q).max() or 1.0, 1)
         joint = HostBox(linear, np.r_[np.zeros(size), box.q], level * lower, level * upper)
         point = _best_point(joint, joint.project(0 * joint.q), False, 32 * ROUNDING, budget).z
+        if out_of_time(budget.request.clock):
+            return np.zeros(size)
         # The slopes must vanish beside their own terms, so y is rid of noise and refined for them.
         point[is_y & (np.abs(point) <= 1e-9 * np.abs(point[is_y]).max())] = 0
         moving = np.where(is_y, point != 0, joint.is_free(point))
