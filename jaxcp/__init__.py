@@ -7,6 +7,7 @@ from jaxcp._base.ncp import fischer_burmeister, minimum
 from jaxcp._base.solution import Solution, SolveError
 from jaxcp._base.status import Status
 from jaxcp._methods.base import Solver
+from jaxcp._methods.elimination import DualActiveSet
 from jaxcp._methods.interior.dense import InteriorPoint
 from jaxcp._methods.interior.sparse import SparseInteriorPoint
 from jaxcp._methods.least_squares.feasible import FeasibleLevenbergMarquardt
@@ -58,6 +59,7 @@ __all__ = [
     "BoxIteration",
     "CheckpointError",
     "ConeLCP",
+    "DualActiveSet",
     "ExpectedResidual",
     "ExtendedHorizontalLCP",
     "ExtendedLCP",
