@@ -34,14 +34,15 @@ class Checkpoint:
         self, folder: Path, description: dict[str, Any], results: Results, start: list[np.ndarray]
     ) -> None:
         self._folder, self._lock = folder, threading.Lock()
-        self._names = ["failed", *(f"result_{i}" for i in range(len(results.arrays) - 1))]
-        self._names += [f"next_start_{i}" for i in range(len(start))]
         self._manifest = {"format": _FORMAT, "version": _VERSION, **description}
         # Asked before reading, since another process of this sweep may write it at any moment.
         had_manifest = (folder / _MANIFEST).exists()
         self._stored = stored = self._read_manifest()
         if stored is not None:
-            self._manifest["id"] = stored["id"]
+            self._manifest |= {"id": stored["id"], "results": stored["results"]}
+        self._results, self._stored_results = description["results"], self._manifest["results"]
+        self._names = ["failed", *(f"result_{i}" for i in range(len(self._stored_results)))]
+        self._names += [f"next_start_{i}" for i in range(len(start))]
         self.is_vouched_for = stored is None or stored["program"] == description["program"]
         """False if other software wrote the chunks, so that only they can tell of their sweep."""
         self.chunks: list[tuple[int, int]] = []
@@ -65,7 +66,10 @@ class Checkpoint:
 
     def store(self, first: int, stop: int, arrays: list[np.ndarray]) -> None:
         self._update_manifest()
-        members: dict[str, Any] = dict(zip(self._names, arrays, strict=True))
+        converted = _converted(arrays, self._results, self._stored_results)
+        if converted is None:
+            return
+        members: dict[str, Any] = dict(zip(self._names, converted, strict=True))
         members["label"] = np.array(self._label(first, stop))
         self._write(f"chunk-{first:012}-{stop:012}.npz", lambda file: np.savez(file, **members))
 
@@ -113,8 +117,11 @@ class Checkpoint:
             if label != self._label(first, stop):
                 continue
             wanted = [*results.read(first, stop), *start]
-            arrays = [members.get(name, np.array(None)) for name in self._names]
-            if all(map(_is_like, arrays, wanted)):
+            if not members.keys() >= set(self._names):
+                continue
+            found = [members[name] for name in self._names]
+            arrays = _converted(found, self._stored_results, self._results)
+            if arrays is not None and all(map(_is_like, arrays, wanted)):
                 yield first, stop, [x.view(y.dtype) for x, y in zip(arrays, wanted, strict=True)]
 
     def _update_manifest(self) -> None:
@@ -158,6 +165,34 @@ def _read_archive(path: Path) -> dict[str, np.ndarray]:
             }
     except Exception:  # damage surfaces as errors of many kinds
         return {}
+
+
+def _converted(
+    arrays: list[np.ndarray], source: list[dict[str, Any]], target: list[dict[str, Any]]
+) -> list[np.ndarray] | None:
+    """A chunk's arrays in the layout of another release, or None if that would lose something.
+
+    Releases differ in the length of a history, and in which problems have a certificate.
+    """
+    if source == target:
+        return arrays
+    failed, *rest = arrays
+    found = {each["name"]: array for each, array in zip(source, rest, strict=False)}
+    converted = [failed]
+    for each in target:
+        name, shape = each["name"], (len(failed), *each["shape"])
+        array = found.pop(name, None)
+        if name.endswith(".history") and array is not None:
+            if not np.isnan(array[..., shape[-1] :]).all():
+                return None
+            padding = np.full((*shape[:-1], max(shape[-1] - array.shape[-1], 0)), np.nan)
+            array = np.concatenate([array[..., : shape[-1]], padding], -1, dtype=array.dtype)
+        elif array is None or (name.endswith(".certificate") and array.shape != shape):
+            if array is not None and array.any():
+                return None
+            array = np.zeros(shape, each["dtype"])
+        converted.append(array)
+    return None if any(x.any() for x in found.values()) else converted + rest[len(source) :]
 
 
 def _is_like(array: np.ndarray, wanted: np.ndarray) -> bool:

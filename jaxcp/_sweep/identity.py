@@ -54,7 +54,7 @@ def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
             return "its z0 differs" if name == "z0" else f"it has {name}={old}, and not {new}"
     for part in "params", "results":
         old, new = (
-            [f"{x['name']}: {x['dtype']}{x['shape']}".removeprefix(": ") for x in sweep[part]]
+            [_signature(x) for x in sweep[part] if part == "params" or not _is_diagnostic(x)]
             for sweep in (stored, current)
         )
         if old != new:
@@ -68,6 +68,15 @@ def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
     elif stored["software"] == current["software"]:
         return "build, output or a number that they close over was different"
     return None
+
+
+def _signature(array: dict[str, Any]) -> str:
+    return f"{array['name']}: {array['dtype']}{array['shape']}".removeprefix(": ")
+
+
+def _is_diagnostic(result: dict[str, Any]) -> bool:
+    """The shapes of these depend on the release."""
+    return result["name"].endswith((".certificate", ".history"))
 
 
 def _describe_column(column: Column) -> dict[str, Any]:
