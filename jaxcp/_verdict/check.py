@@ -5,7 +5,6 @@ leaves in doubt gets the `full_check`.
 """
 
 from collections.abc import Callable
-from functools import singledispatch
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -17,7 +16,9 @@ from jaxcp._forms.large import LargeBox
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.piecewise import Piecewise, ReducedPiecewise
-from jaxcp._verdict import affine, estimated, nonlinear, pairs, stated
+from jaxcp._forms.sampled import Sampled
+from jaxcp._forms.scenarios import Compromise, Residual
+from jaxcp._verdict import affine, estimated, nonlinear, pairs, scenarios, stated, stationary
 from jaxcp._verdict.base import Check
 
 
@@ -35,10 +36,12 @@ _CHECKS: dict[type, Checks] = {
     BlockForm: Checks(stated.quick_check),
     Piecewise: Checks(estimated.quick_check),
     ReducedPiecewise: Checks(stated.check_pieces),
+    Compromise: Checks(scenarios.quick_check),
+    Residual: Checks(stationary.check_residual),
+    Sampled: Checks(stationary.check_sampled),
 }
 
 
-@singledispatch
 def quick_check(form: Form, point: Array, tol: Array | None) -> Check:
     """`tol` bounds the violation; None asks for the default tolerance."""
     return _checks(form).quick(form, point, tol)
@@ -52,7 +55,7 @@ def full_check(form: Form, point: Array) -> Array:
 
 
 def has_full_check(form: Form) -> bool:
-    return isinstance(form, tuple(_CHECKS)) and _checks(form).full is not None
+    return _checks(form).full is not None
 
 
 def _checks(form: Form) -> Checks:

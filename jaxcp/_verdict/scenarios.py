@@ -8,13 +8,12 @@ from jaxcp._forms.base import largest
 from jaxcp._forms.maps import Maps
 from jaxcp._forms.scenarios import Compromise, forbidden
 from jaxcp._linalg.dense import magnitude_matvec
-from jaxcp._verdict.check import Check, quick_check
+from jaxcp._verdict.base import Check
 from jaxcp._verdict.rows import Rows, Slopes, full_check_rows, greatest_unknown, quick_check_rows
 from jaxcp._verdict.tolerance import is_slack, rounding_allowance, zero_tolerance
 
 
-@quick_check.register
-def _quick_check(form: Compromise, point: Array, tol: Array | None) -> Check:
+def quick_check(form: Compromise, point: Array, tol: Array | None) -> Check:
     f = form.maps(point)
     residual = largest(jnp.minimum(point[None], f))
     if tol is not None:

@@ -8,7 +8,7 @@ from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._forms.sampled import Sampled
 from jaxcp._forms.scenarios import Residual, Scenarios, forbidden
-from jaxcp._verdict.check import Check, quick_check
+from jaxcp._verdict.base import Check
 
 _STANDARD_ERRORS = 4
 _FLOOR = 1e-5  # of the gradient's terms: where the residuals vanish, so does their noise
@@ -38,8 +38,7 @@ def _has_faded(form: Scenarios, x: Array, terms: Array) -> Array:
     return flat & (form.ncp(near, f) != form.ncp(far, f)).any(axis=0)
 
 
-@quick_check.register
-def _check_residual(form: Residual, point: Array, tol: Array | None) -> Check:
+def check_residual(form: Residual, point: Array, tol: Array | None) -> Check:
     gradient = form.gradient(point)
     if tol is None:
         solved = is_stationary(form, point, gradient)
@@ -49,10 +48,9 @@ def _check_residual(form: Residual, point: Array, tol: Array | None) -> Check:
     return check._replace(merit=form.value(point))
 
 
-@quick_check.register
-def _check_sampled(form: Sampled, point: Array, tol: Array | None) -> Check:
+def check_sampled(form: Sampled, point: Array, tol: Array | None) -> Check:
     if tol is not None:
-        return _check_residual(form, point, tol)
+        return check_residual(form, point, tol)
     held_out = jnp.concatenate([form.maps.M, form.maps.q[:, :, None]], axis=2)
     losses, each = jax.vmap(jax.value_and_grad(form.loss), (None, 0))(point, held_out)
     gradient, error = each.mean(axis=0), each.std(axis=0) / len(each) ** 0.5
