@@ -31,10 +31,11 @@ from jaxcp._methods.projection.gauss_seidel import ProjectedGaussSeidel
 from jaxcp._methods.projection.halfspace import HalfspaceProjection
 from jaxcp._methods.projection.max_min import MaxMinIteration
 from jaxcp._methods.projection.stochastic_gradient import StochasticGradient
+from jaxcp._problems.affine_vi import AffineVI
 from jaxcp._problems.base import Problem
 from jaxcp._problems.cone import ConeLCP
 from jaxcp._problems.discretise import scenarios_from_marginals, scenarios_from_samples
-from jaxcp._problems.extended import AffineVI, ExtendedLCP
+from jaxcp._problems.extended import ExtendedLCP
 from jaxcp._problems.extended_horizontal import ExtendedHorizontalLCP
 from jaxcp._problems.horizontal import HorizontalLCP
 from jaxcp._problems.lcp import LCP

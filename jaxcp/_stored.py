@@ -22,6 +22,7 @@ from jaxcp._base.annotated import Annotated, NotesKey
 from jaxcp._base.inputs import TooLargeError
 from jaxcp._base.listing import Block
 from jaxcp._base.pytree import Node
+from jaxcp._linalg.coo import COOMatrix
 from jaxcp._linalg.operators import Dense
 from jaxcp._linalg.pattern import Route
 from jaxcp._linalg.sparse import Entries, SparseMatrix, TracedSparseMatrix
@@ -31,7 +32,6 @@ from jaxcp._problems.extended_horizontal import ExtendedHorizontalPoint
 from jaxcp._problems.horizontal import HorizontalPoint
 from jaxcp._problems.jacobians import Sparsity
 from jaxcp._problems.rectangular import Functions, Multipliers
-from jaxcp._problems.scattered import Scattered
 from jaxcp._problems.stochastic import CommonSolution
 
 # The private classes that public objects hold or that public functions return.
@@ -48,7 +48,7 @@ _HELD = {
     "Listing": Listing,
     "Multipliers": Multipliers,
     "Route": Route,
-    "Scattered": Scattered,
+    "Scattered": COOMatrix,
     "Scenarios": Scenarios,
     "SparseMatrix": SparseMatrix,
     "Sparsity": Sparsity,

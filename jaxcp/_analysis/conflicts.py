@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxcp._base.listing import Block, Rows, column, row_names
 from jaxcp._linalg.operators import Operator
+from jaxcp._problems.affine_vi import AffineVI
 from jaxcp._problems.base import Problem
-from jaxcp._problems.extended import AffineVI
 from jaxcp._problems.lcp import LCP
 
 

@@ -12,9 +12,10 @@ from jaxcp._analysis.argument_labels import axes_from_arguments
 from jaxcp._base.labels import Axes, Labels, axes_for, path_name, unknown_axes
 from jaxcp._base.listing import Block, Rows, block, column
 from jaxcp._base.solution import Solution
+from jaxcp._problems.affine_vi import AffineVI
 from jaxcp._problems.base import Problem
 from jaxcp._problems.cone import ConeLCP
-from jaxcp._problems.extended import AffineVI, ExtendedLCP
+from jaxcp._problems.extended import ExtendedLCP
 from jaxcp._problems.extended_horizontal import ExtendedHorizontalLCP
 from jaxcp._problems.horizontal import HorizontalLCP
 from jaxcp._problems.layout import Layout

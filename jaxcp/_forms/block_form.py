@@ -1,11 +1,12 @@
-"""The models with pairs of rows, in the blocks that the user gave.
+"""The models with pairs of rows. Each states its conditions once, in the blocks that the user gave.
 
-Nothing here is assembled or scaled, so a first stage and a derivative pay only for what they use.
+The first stage, its check and the derivative work on those blocks. Later stages get them assembled
+into one dense matrix, and `_problems/embedding.py` makes a box problem of sparse ones.
 """
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,27 +16,42 @@ from jax.custom_batching import custom_vmap
 from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import finite_or_zero
 from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.expressions import Expression
 from jaxcp._forms.paired import Conditions, Paired
 from jaxcp._forms.pairs import Affine, Pairs
-from jaxcp._linalg.dense import magnitude_matvec, matvec
 
 
-class Arithmetic(NamedTuple):
-    """How to evaluate a row: as it is, or as the sum of its terms' magnitudes."""
+class Statement(NamedTuple):
+    """`first` and `second` are nonnegative and complementary, and `equations` are zero."""
 
-    times: Callable[[Array, Array], Array]
-    plain: Callable[[Array], Array]
+    first: Expression
+    second: Expression
+    equations: tuple[Expression, ...]
+    reported: tuple[Expression, ...]
+    """What `Solution.f` holds."""
+    inequalities: Expression | None = None
+    """Further rows that are nonnegative."""
+    multipliers: tuple[Expression, ...] = ()
+    """The free unknowns that go with each block of equations, if they are not in that order."""
 
-    def affine(self, matrix: Array, point: Array, offset: Array) -> Array:
-        return self.times(matrix, point) + self.plain(offset)
-
-
-_VALUES = Arithmetic(matvec, lambda x: x)
-_TERMS = Arithmetic(lambda matrix, x: magnitude_matvec(matrix, jnp.abs(x)), jnp.abs)
+    def map(self, function: Callable[[Expression], Array]) -> Conditions:
+        first, second = function(self.first), function(self.second)
+        inequalities = first[:0] if self.inequalities is None else function(self.inequalities)
+        equations = jnp.concatenate(list(map(function, self.equations)))
+        return Conditions(first, second, inequalities, equations)
 
 
 class BlockForm(Paired):
     """The points and the rows are those of `assemble()`."""
+
+    _assembled: ClassVar[type[Pairs]] = Pairs
+
+    @abc.abstractmethod
+    def statement(self) -> Statement: ...
+
+    @abc.abstractmethod
+    def reduced(self) -> "BlockForm | Pairs":
+        """The form for the default methods: this one with its factors, if its shape allows."""
 
     @property
     @abc.abstractmethod
@@ -47,26 +63,20 @@ class BlockForm(Paired):
         """How many of the unknowns are the user's; the rest are multipliers."""
         return len(self.zeros)
 
-    @abc.abstractmethod
-    def rows(self, point: Array, arithmetic: Arithmetic) -> Conditions: ...
-
-    @abc.abstractmethod
-    def assemble(self) -> Pairs: ...
-
-    @abc.abstractmethod
-    def reduced(self) -> "BlockForm | Pairs":
-        """The form for the default methods: this one with its factors, if its shape allows."""
+    def evaluate(self, point: Array) -> tuple[Array, ...]:
+        return tuple(function(point) for function in self.statement().reported)
 
     def conditions(self, point: Array) -> Conditions:
-        return self.rows(point, _VALUES)
+        return self.statement().map(lambda rows: rows(point))
 
     def terms(self, point: Array) -> Conditions:
-        return self.rows(point, _TERMS)
+        """For each row, the sum of its terms' magnitudes."""
+        sizes = jnp.abs(point)
+        return self.statement().map(lambda rows: rows.magnitudes(sizes))
 
     def constants(self) -> Conditions:
         """The rows at the origin."""
-        nothing = _VALUES._replace(times=lambda matrix, x: jnp.zeros(len(matrix), x.dtype))
-        return self.rows(self.zeros, nothing)
+        return self.statement().map(lambda rows: rows.at_origin(self.zeros.dtype))
 
     def starting_point(self, guess: Array | None) -> Array:
         if guess is None:
@@ -76,14 +86,37 @@ class BlockForm(Paired):
     def blank_certificate(self) -> Array:
         return jnp.zeros(sum(map(len, jax.eval_shape(self.constants))), self.zeros.dtype)
 
+    def certificate_from(self, weights: Conditions) -> Array:
+        """What the user sees of weights on the rows that prove them to conflict."""
+        return jnp.concatenate(weights)
+
     def as_pairs(self) -> Pairs:
-        return self.assemble()
+        statement, width = self.statement(), len(self.zeros)
+
+        def dense(rows: Expression) -> Affine:
+            return rows.dense(self.zeros.dtype).widened(width)
+
+        sides, equations = (
+            statement.inequalities,
+            zip(*map(dense, statement.equations), strict=True),
+        )
+        return self._assembled(
+            dense(statement.first).without_infinity(),
+            dense(statement.second),
+            None if sides is None else dense(sides).without_infinity(),
+            Affine(*map(jnp.concatenate, equations)),
+            primal=self.primal,
+            reported=tuple(rows.dense(self.zeros.dtype) for rows in statement.reported),
+        )
+
+    def assemble(self) -> Pairs:
+        return self.as_pairs()
 
 
 class Reducible(abc.ABC):
     """A form that one elimination turns into a box problem.
 
-    A singular block makes that problem undefined, or wrong, and so fails the form's own screening.
+    A singular block makes that problem undefined, or wrong, and so fails the form's own check.
     """
 
     @abc.abstractmethod
@@ -123,6 +156,6 @@ def _eliminate_each(
     return Affine(*both), Affine(False, True)  # type: ignore[arg-type]
 
 
-def without_residue(values: Array, terms: Array) -> Array:
+def zero_if_cancelled(values: Array, terms: Array) -> Array:
     """Zeros where the terms cancel: rounding would break a condition that has no constant."""
     return jnp.where(jnp.abs(values) <= 32 * epsilon(values.dtype) * jnp.abs(terms), 0, values)

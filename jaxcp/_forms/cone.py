@@ -3,24 +3,24 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import all_finite, differentiable_only_if
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.block_form import (
-    Arithmetic,
     BlockForm,
     Reducible,
+    Statement,
     eliminate,
-    without_residue,
+    zero_if_cancelled,
 )
-from jaxcp._forms.paired import Conditions, resolution
+from jaxcp._forms.expressions import Expression
+from jaxcp._forms.paired import resolution
 from jaxcp._forms.pairs import Affine, Pairs
 from jaxcp._linalg.dense import matmul
 
 
 class Cone(BlockForm, Reducible):
-    """The first `count` rows of `RF` pair with their multipliers y, the others are zero, and
-    `G = R'y`. The equations are those other rows, and then `G - R'y`."""
+    """F lies in the cone where the first `count` rows of `RF` are nonnegative and the others zero,
+    and `G = R'y` in its dual. The point is z, and then the multipliers y."""
 
     _static = ("count",)
     F: Affine
@@ -33,6 +33,13 @@ class Cone(BlockForm, Reducible):
 
     def __init__(self, F: Affine, G: Affine, R: Array, count: int) -> None:
         self._assign(F=F, G=G, R=R, count=count)
+
+    def statement(self) -> Statement:
+        z, y = Expression.unknowns(0, self.primal), Expression.unknowns(self.primal, len(self.R))
+        F, G = (matrix @ z + offset for matrix, offset in (self.F, self.G))
+        faces, s = self.R @ F, self.count
+        equations = faces[s:], G - self.R.T @ y
+        return Statement(faces[:s], y[:s], equations, reported=(F, G), multipliers=(y[s:], z))
 
     def reduced(self) -> "Cone | Pairs":
         if self.G.matrix.shape[0] != self.primal or not self.R.size:
@@ -49,40 +56,12 @@ class Cone(BlockForm, Reducible):
     def zeros(self) -> Array:
         return jnp.zeros(self.primal + len(self.R), self.R.dtype)
 
-    def rows(self, point: Array, arithmetic: Arithmetic) -> Conditions:
-        (z, y), (times, plain) = jnp.split(point, [self.primal]), arithmetic
-        faces = times(self.R, arithmetic.affine(self.F.matrix, z, self.F.offset))
-        balance = arithmetic.affine(self.G.matrix, z, self.G.offset) + times(self.R.T, -y)
-        equations = jnp.concatenate([faces[self.count :], balance])
-        return Conditions(faces[: self.count], plain(y[: self.count]), z[:0], equations)
-
-    def constants(self) -> Conditions:
-        faces, y = matmul(self.R, self.F.offset), self.zeros[: self.count]
-        equations = jnp.concatenate([faces[self.count :], self.G.offset])
-        return Conditions(faces[: self.count], jnp.zeros(self.count, y.dtype), y[:0], equations)
-
-    def evaluate(self, point: Array) -> tuple[Array, Array]:
-        return self.F(point), self.G(point)
-
     def is_valid(self) -> Array:
         return all_finite((self.F, self.G, self.R))
 
-    def assemble(self) -> Pairs:
+    def as_pairs(self) -> Pairs:
         # A product with one NaN factor would put NaN into the gradient of the other.
-        form, n, count = differentiable_only_if(self.is_valid(), self), self.primal, self.count
-        F, G, R = form.F, form.G, form.R
-        product = _clean_product(R, jnp.column_stack(F))
-        slopes, offsets = product[:, :n], product[:, n]
-        picks = jnp.eye(count, n + len(R), k=n, dtype=R.dtype)
-        equations = jnp.block([[jnp.pad(slopes[count:], ((0, 0), (0, len(R))))], [G.matrix, -R.T]])
-        return Pairs(
-            Affine(slopes[:count], offsets[:count]),
-            Affine(picks, jnp.zeros(count, R.dtype)),
-            None,
-            Affine(equations, jnp.concatenate([offsets[count:], G.offset])),
-            primal=n,
-            reported=(F, G),
-        )
+        return BlockForm.as_pairs(differentiable_only_if(self.is_valid(), self))
 
     def box(self) -> AffineBox:
         if self.count == len(self.R):
@@ -100,11 +79,4 @@ class Cone(BlockForm, Reducible):
         )
 
     def from_box(self, answer: Array, f: Array) -> Array:
-        return jnp.concatenate([without_residue(self.z_of_y(answer), self.z_of_y.offset), answer])
-
-
-def _clean_product(left: Array, right: Array) -> Array:
-    """The product, with zeros where its terms cancel: scaling would make a condition of noise."""
-    product = matmul(left, right)
-    noise = 4 * epsilon(product.dtype) * matmul(jnp.abs(left), jnp.abs(right))
-    return product - lax.stop_gradient(jnp.where(jnp.abs(product) <= noise, product, 0))
+        return jnp.concatenate([zero_if_cancelled(self.z_of_y(answer), self.z_of_y.offset), answer])

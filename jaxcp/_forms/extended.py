@@ -6,19 +6,25 @@ from jax import Array, lax
 from jaxcp._base.pytree import all_finite
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.block_form import (
-    Arithmetic,
     BlockForm,
     Reducible,
+    Statement,
     eliminate,
-    without_residue,
+    zero_if_cancelled,
 )
-from jaxcp._forms.paired import Conditions, resolution
-from jaxcp._forms.pairs import Affine, ExtendedPairs
+from jaxcp._forms.expressions import Expression
+from jaxcp._forms.paired import resolution
+from jaxcp._forms.pairs import Affine, Pairs
+
+
+class ExtendedPairs(Pairs):
+    """An `Extended`, assembled. Its gap is convex in the user's unknowns if it is at all."""
 
 
 class Extended(BlockForm, Reducible):
     """F and G are complementary, `sides` are nonnegative and `equations` are zero."""
 
+    _assembled = ExtendedPairs
     F: Affine
     G: Affine
     sides: Affine
@@ -30,7 +36,15 @@ class Extended(BlockForm, Reducible):
     def __init__(self, F: Affine, G: Affine, sides: Affine, equations: Affine) -> None:
         self._assign(F=F, G=G, sides=sides, equations=equations)
 
-    def reduced(self) -> "Extended | ExtendedPairs":
+    def statement(self) -> Statement:
+        z, blocks = (
+            Expression.unknowns(0, self.primal),
+            (self.F, self.G, self.sides, self.equations),
+        )
+        F, G, sides, equations = (matrix @ z + offset for matrix, offset in blocks)
+        return Statement(F, G, (equations,), (F, G), inequalities=sides if sides.length else None)
+
+    def reduced(self) -> "Extended | Pairs":
         m, n = self.F.matrix.shape
         if not m or len(self.equations.offset) != n - m:
             return self.assemble()
@@ -42,19 +56,8 @@ class Extended(BlockForm, Reducible):
     def zeros(self) -> Array:
         return jnp.zeros(self.F.matrix.shape[1], self.F.matrix.dtype)
 
-    def rows(self, point: Array, arithmetic: Arithmetic) -> Conditions:
-        blocks = self.F, self.G, self.sides, self.equations
-        return Conditions(*(arithmetic.affine(matrix, point, offset) for matrix, offset in blocks))
-
-    def evaluate(self, point: Array) -> tuple[Array, Array]:
-        return self.F(point), self.G(point)
-
     def is_valid(self) -> Array:
         return all_finite((self.F, self.G, self.sides.without_infinity(), self.equations))
-
-    def assemble(self) -> ExtendedPairs:
-        F, G, sides = self.F, self.G, self.sides.without_infinity()
-        return ExtendedPairs(F, G, sides, self.equations, primal=self.primal, reported=(F, G))
 
     def box(self) -> AffineBox:
         return AffineBox(*self.G_of_F)
@@ -64,4 +67,4 @@ class Extended(BlockForm, Reducible):
         return jnp.where(resolution(F.dtype) * self.terms(point).first < F, F, 0)
 
     def from_box(self, answer: Array, f: Array) -> Array:
-        return without_residue(self.z_of_F(answer), self.z_of_F.offset)
+        return zero_if_cancelled(self.z_of_F(answer), self.z_of_F.offset)

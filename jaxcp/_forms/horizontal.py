@@ -5,8 +5,8 @@ from jax import Array
 
 from jaxcp._base.pytree import all_finite
 from jaxcp._forms.affine import AffineBox
-from jaxcp._forms.block_form import Arithmetic, BlockForm, Reducible, eliminate
-from jaxcp._forms.paired import Conditions
+from jaxcp._forms.block_form import BlockForm, Reducible, Statement, eliminate
+from jaxcp._forms.expressions import Expression
 from jaxcp._forms.pairs import Affine, Pairs
 
 
@@ -22,6 +22,12 @@ class Horizontal(BlockForm, Reducible):
     def __init__(self, M: Array, N: Array, q: Array) -> None:
         self._assign(M=M, N=N, q=q)
 
+    def statement(self) -> Statement:
+        n = self.M.shape[1]
+        x, others = Expression.unknowns(0, n), Expression.unknowns(n, self.N.shape[1])
+        equations = self.M @ x - self.N @ others + -self.q
+        return Statement(x, others[:n], (equations,), reported=(equations,))
+
     def reduced(self) -> "Horizontal | Pairs":
         if self.N.shape[0] != self.N.shape[1] or not self.M.size:
             return self.assemble()
@@ -31,22 +37,8 @@ class Horizontal(BlockForm, Reducible):
     def zeros(self) -> Array:
         return jnp.zeros(self.M.shape[1] + self.N.shape[1], self.q.dtype)
 
-    def rows(self, point: Array, arithmetic: Arithmetic) -> Conditions:
-        n, (times, plain) = self.M.shape[1], arithmetic
-        equations = times(self.M, point[:n]) + arithmetic.affine(self.N, -point[n:], -self.q)
-        return Conditions(plain(point[:n]), plain(point[n : 2 * n]), point[:0], equations)
-
-    def evaluate(self, point: Array) -> tuple[Array]:
-        return (self.conditions(point).equations,)
-
     def is_valid(self) -> Array:
         return all_finite((self.M, self.N, self.q))
-
-    def assemble(self) -> Pairs:
-        n, dtype = self.M.shape[1], self.M.dtype
-        equations = Affine(jnp.concatenate([self.M, -self.N], axis=1), -self.q)
-        x, y = (Affine(jnp.eye(n, 2 * n, k, dtype), jnp.zeros(n, dtype)) for k in (0, n))
-        return Pairs(x, y, None, equations, primal=len(self.zeros), reported=(equations,))
 
     def box(self) -> AffineBox:
         n = self.M.shape[1]

@@ -10,7 +10,6 @@ from jaxcp._base.pytree import all_finite, finite_or_zero
 from jaxcp._forms.base import largest
 from jaxcp._forms.paired import Conditions, Paired
 from jaxcp._forms.units import Units, at_level, unit_rows
-from jaxcp._forms.variational import Variational
 from jaxcp._linalg.dense import matmul, matvec
 from jaxcp._linalg.least_squares import damped_least_squares
 
@@ -26,6 +25,10 @@ class Affine(NamedTuple):
 
     def after(self, inner: "Affine") -> "Affine":
         return Affine(matmul(self.matrix, inner.matrix), self(inner.offset))
+
+    def widened(self, columns: int) -> "Affine":
+        extra = columns - self.matrix.shape[1]
+        return Affine(jnp.pad(self.matrix, ((0, 0), (0, extra))), self.offset)
 
     def without_infinity(self) -> "Affine":
         """Rows that must be nonnegative. An infinite one is no constraint, and becomes `1 >= 0`."""
@@ -63,7 +66,7 @@ class Pairs(Paired):
     ) -> None:
         blocks = [block for block in (first, second, inequalities, equations) if block is not None]
         width = max(block.matrix.shape[1] for block in blocks)
-        K = jnp.concatenate([jnp.pad(M, ((0, 0), (0, width - M.shape[1]))) for M, _ in blocks])
+        K = jnp.concatenate([block.widened(width).matrix for block in blocks])
         c = jnp.concatenate([offset for _, offset in blocks])
         count = len(first.offset)
         ends = count, 2 * count, len(c) - len(equations.offset)
@@ -98,12 +101,6 @@ class Pairs(Paired):
     def certificate_from(self, weights: Array) -> Array:
         """What the user sees of weights on the rows that prove them to conflict."""
         return weights
-
-    def variational(self) -> Variational:
-        """The stationarity of the gap `first'second` on the set where all the signs hold."""
-        (A, B, _, _), (a, b, _, equations) = self.split(self.K), self.split(self.c)
-        half, c = matmul(A.T, B), matvec(A.T, b) + matvec(B.T, a)
-        return Variational(half + half.T, c, self.K, self.c, len(equations))
 
     def starting_point(self, guess: Array | None) -> Array:
         """The user's unknowns, followed by the multipliers that suit them best."""
@@ -144,39 +141,3 @@ class Pairs(Paired):
 
     def as_pairs(self) -> Self:
         return self
-
-
-class ExtendedPairs(Pairs):
-    """Pairs without multipliers, whose gap is convex in the user's unknowns if it is at all."""
-
-
-class VariationalPairs(Pairs):
-    """The Karush-Kuhn-Tucker conditions of a variational inequality."""
-
-    @classmethod
-    def of(cls, problem: Variational) -> Self:
-        W, c, G, g = problem.W, problem.c, problem.G, problem.g
-        n, count = len(c), problem.inequalities
-        signed = Affine(G[:count], g[:count]).without_infinity()
-        G, picks = G.at[:count].set(signed.matrix), jnp.eye(count, n + len(g), k=n, dtype=c.dtype)
-        equations = jnp.block([[W, -G.T], [jnp.pad(G[count:], ((0, 0), (0, len(g))))]])
-        return cls(
-            signed,
-            Affine(picks, jnp.zeros(count, c.dtype)),
-            None,
-            Affine(equations, jnp.concatenate([c, g[count:]])),
-            primal=n,
-            reported=(Affine(W, c),),
-        )
-
-    def variational(self) -> Variational:
-        n, (A, _, _, E), (a, _, _, e) = self.primal, self.split(self.K), self.split(self.c)
-        G, g = jnp.concatenate([A, E[n:]])[:, :n], jnp.concatenate([a, e[n:]])
-        return Variational(*self.reported[0], G, g, len(e) - n)
-
-    def blank_certificate(self) -> Array:
-        return jnp.zeros(self.K.shape[1], self.K.dtype)
-
-    def certificate_from(self, weights: Array) -> Array:
-        signed, _, _, equations = self.split(weights)
-        return jnp.concatenate([equations[: self.primal], signed, equations[self.primal :]])

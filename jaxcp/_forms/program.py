@@ -1,58 +1,103 @@
-"""The conditions of a variational inequality, such as a quadratic program."""
+"""An affine variational inequality on a polyhedron, such as a quadratic program."""
+
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcp._base.pytree import all_finite
-from jaxcp._forms.block_form import Arithmetic, BlockForm
+from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.block_form import BlockForm, Statement
+from jaxcp._forms.expressions import Expression
 from jaxcp._forms.paired import Conditions
-from jaxcp._forms.pairs import VariationalPairs
-from jaxcp._forms.variational import Variational
+from jaxcp._forms.pairs import Pairs
 from jaxcp._linalg.conjugate import Conjugate, conjugate_directions
-from jaxcp._linalg.dense import matvec
+from jaxcp._linalg.dense import matmul, matvec
+
+
+class VariationalPairs(Pairs):
+    """A `Program`, assembled."""
+
+    def blank_certificate(self) -> Array:
+        return jnp.zeros(self.K.shape[1], self.K.dtype)
+
+    def certificate_from(self, weights: Array) -> Array:
+        return Program.certificate_from(self, self.split(weights))
 
 
 class Program(BlockForm):
-    """The point is z, and then a multiplier y for each row of G. The inequalities pair with
-    theirs. The equations are `Wz + c - G'y`, and then the rows that hold with equality."""
+    """Find z in the set where `Gz + g >= 0`, with `(Wz + c)'(u - z) >= 0` for every u in it.
 
-    problem: Variational
+    The last `equalities` rows of G hold with equality. The point is z, and then a multiplier for
+    each row of G.
+    """
+
+    _static = ("equalities",)
+    _assembled = VariationalPairs
+    W: Array
+    c: Array
+    G: Array
+    g: Array
+    equalities: int
     directions: Conjugate
     """Those of W, once the form is `reduced`."""
 
-    def __init__(self, problem: Variational) -> None:
-        self._assign(problem=problem)
+    def __init__(self, W: Array, c: Array, G: Array, g: Array, equalities: int) -> None:
+        self._assign(W=W, c=c, G=G, g=g, equalities=equalities)
 
-    def reduced(self) -> "Program | VariationalPairs":
-        if not self.primal:
-            return self.assemble()
-        return self._replace(directions=conjugate_directions(self.problem.W))
+    @classmethod
+    def of(cls, form: Pairs) -> Self:
+        """The variational inequality that `form` states, or else that for the minimum of its gap
+        `first'second` on the set where its signs and equations hold."""
+        n, (A, B, _, E), (a, b, _, e) = form.primal, form.split(form.K), form.split(form.c)
+        if isinstance(form, VariationalPairs):
+            G, g = jnp.concatenate([A, E[n:]])[:, :n], jnp.concatenate([a, e[n:]])
+            return cls(*form.reported[0], G, g, len(e) - n)
+        half = matmul(A.T, B)
+        return cls(half + half.T, matvec(A.T, b) + matvec(B.T, a), form.K, form.c, len(e))
+
+    def statement(self) -> Statement:
+        """The Karush-Kuhn-Tucker conditions."""
+        z, y = Expression.unknowns(0, self.primal), Expression.unknowns(self.primal, len(self.g))
+        f, rows, s = self.W @ z + self.c, self.G @ z + self.g, self.inequalities
+        return Statement(rows[:s], y[:s], equations=(f - self.G.T @ y, rows[s:]), reported=(f,))
+
+    @property
+    def problem(self) -> Self:
+        return self
 
     @property
     def primal(self) -> int:
-        return len(self.problem.c)
+        return len(self.c)
+
+    @property
+    def inequalities(self) -> int:
+        return len(self.g) - self.equalities
 
     @property
     def zeros(self) -> Array:
-        return jnp.zeros(self.primal + len(self.problem.g), self.problem.c.dtype)
+        return jnp.zeros(self.primal + len(self.g), self.c.dtype)
 
-    def rows(self, point: Array, arithmetic: Arithmetic) -> Conditions:
-        problem, (z, y) = self.problem, jnp.split(point, [self.primal])
-        count, rows = problem.inequalities, arithmetic.affine(problem.G, z, problem.g)
-        balance = arithmetic.affine(problem.W, z, problem.c) + arithmetic.times(problem.G.T, -y)
-        equations = jnp.concatenate([balance, rows[count:]])
-        return Conditions(rows[:count], arithmetic.plain(y[:count]), z[:0], equations)
-
-    def evaluate(self, point: Array) -> tuple[Array]:
-        return (matvec(self.problem.W, point[: self.primal]) + self.problem.c,)
+    def reduced(self) -> "Program | Pairs":
+        if not self.primal:
+            return self.assemble()
+        return self._replace(directions=conjugate_directions(self.W))
 
     def is_valid(self) -> Array:
-        problem, count = self.problem, self.problem.inequalities
-        finite = all_finite((problem.W, problem.c, problem.G, problem.g[count:]))
-        return finite & (problem.g[:count] > -jnp.inf).all()
+        finite = all_finite((self.W, self.c, self.G, self.g[self.inequalities :]))
+        return finite & (self.g[: self.inequalities] > -jnp.inf).all()
 
     def blank_certificate(self) -> Array:
         return self.zeros
 
-    def assemble(self) -> VariationalPairs:
-        return VariationalPairs.of(self.problem)
+    def certificate_from(self: "Program | Pairs", weights: Conditions) -> Array:
+        """A direction for z, and then a weight for each row of G."""
+        n, equations = self.primal, weights.equations
+        return jnp.concatenate([equations[:n], weights.first, equations[n:]])
+
+    def as_box(self) -> AffineBox:
+        """The same conditions as a mixed LCP with the same points."""
+        n, rows, dtype = self.primal, len(self.g), self.c.dtype
+        M = jnp.block([[self.W, -self.G.T], [self.G, jnp.zeros((rows, rows), dtype)]])
+        lower = jnp.full(n + rows, -jnp.inf, dtype).at[n : n + self.inequalities].set(0)
+        return AffineBox(M, jnp.concatenate([self.c, self.g]), lower)

@@ -88,17 +88,17 @@ class DualActiveSet(_Shortcut):
     _accepts = (Program,)
 
     def _step_cap(self, form: Program) -> int:
-        return 6 * min(form.problem.G.shape) + len(form.problem.g) + 40
+        return 6 * min(form.G.shape) + len(form.g) + 40
 
     def _is_native(self, form: Program) -> bool:
         return fits_a_kernel(form)
 
     def _search(self, form: Program, start: Array, limits: Limits) -> _Found:
         search = dual_active_set
-        if not self._is_native(form) and max(form.problem.G.shape) <= LONGEST_REDUCTION:
+        if not self._is_native(form) and max(form.G.shape) <= LONGEST_REDUCTION:
             search = native_on_cpu(search)
         guess = start[: form.primal] if limits.warm else None
-        return search(form.problem, form.directions, guess, limits.max_steps)
+        return search(form, form.directions, guess, limits.max_steps)
 
 
 def example_box(form: Reducible) -> Any:

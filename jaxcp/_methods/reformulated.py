@@ -12,8 +12,9 @@ from jaxcp._base.pytree import all_finite, select
 from jaxcp._base.status import Status
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Form
-from jaxcp._forms.pairs import Pairs, VariationalPairs
+from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.piecewise import Piecewise
+from jaxcp._forms.program import Program, VariationalPairs
 from jaxcp._methods.base import Attempt, Limits, Solver, conclude
 from jaxcp._verdict.check import Check, quick_check
 from jaxcp._verdict.estimated import check_estimated, estimate_at
@@ -73,7 +74,7 @@ class ThroughBox(_Reformulated):
     _accepts = (Pairs,)
 
     def _reformulate(self, form: Pairs) -> AffineBox:
-        return form.variational().conditions()
+        return Program.of(form).as_box()
 
     def _recover(self, form: Pairs, answer: Array, tol: Array | None) -> tuple[Array, Check]:
         point = form.tidy(answer[: form.K.shape[1]])

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxcp._forms.cone import Cone
 from jaxcp._forms.pairs import Affine
+from jaxcp._linalg.coo import concatenate
 from jaxcp._methods.base import Attempt
 from jaxcp._problems.base import Report
-from jaxcp._problems.embedding import ConeEmbedding
 from jaxcp._problems.rectangular import (
     Functions,
     Multipliers,
@@ -42,8 +42,6 @@ class ConeLCP(RectangularProblem):
     A: Array
     B: Array | None
 
-    _embedding = ConeEmbedding
-
     def __init__(self, M: Any, p: Any, N: Any, q: Any, A: Any, B: Any = None) -> None:
         arrays = read({"M": M, "p": p, "N": N, "q": q, "A": A}, B=B)
         self._assign(**two_maps(arrays))
@@ -54,7 +52,7 @@ class ConeLCP(RectangularProblem):
             )
 
     def _form(self) -> Cone:
-        rows = self.A if self.B is None else jnp.concatenate([self.A, self.B])
+        rows = self.A if self.B is None else concatenate([self.A, self.B])
         return Cone(Affine(self.M, self.p), Affine(self.N, self.q), rows, len(self.A))
 
     def _report(self, attempt: Attempt, z0: Any) -> Report:

@@ -1,207 +1,161 @@
 """A sparse model as one square box problem, in which no matrix is multiplied or inverted.
 
-Each equation is the row of a free unknown. So a model has an embedding only if it has as many
-equations and complementary pairs as unknowns; any other is solved densely.
+Of each complementary pair, one member is an unknown with a lower bound of zero, and the other is
+its row. Each equation is the row of a free unknown. Where a pair has no unknown for a member, or a
+matrix multiplies a whole expression, a further unknown copies that expression.
 """
 
-import abc
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcp._base.inputs import AnyArray, on_device
 from jaxcp._base.pytree import is_concrete
 from jaxcp._forms.base import largest
+from jaxcp._forms.block_form import BlockForm
+from jaxcp._forms.expressions import Expression
 from jaxcp._forms.large import OperatorBox
+from jaxcp._forms.paired import Conditions
+from jaxcp._linalg.coo import COOMatrix, concatenate
 from jaxcp._methods.base import Attempt
-from jaxcp._policy.large import DENSE_FALLBACK
 from jaxcp._problems.matrices import Given
-from jaxcp._problems.scattered import Scattered
 
 
-class _Stripe(NamedTuple):
-    """Some rows, with a block for each stripe of unknowns, and the bounds of their own unknowns."""
+class _BlockRow(NamedTuple):
+    """The box problem's rows for the unknowns at `positions` are `sign * expression`."""
 
-    blocks: list[Any]
-    constant: AnyArray
-    lower: Any = -math.inf
-    upper: Any = math.inf
+    positions: range
+    expression: Expression
+    sign: int = 1
 
-
-class Embedding(abc.ABC):
-    _least_size: ClassVar[int] = DENSE_FALLBACK
-    """A smaller model is left to its own dense methods, which reach further."""
-
-    def __init__(self, problem: Any) -> None:
-        self.problem = problem
-
-    @abc.abstractmethod
-    def _stripes(self) -> list[_Stripe] | None: ...
-
-    @abc.abstractmethod
-    def _start(self, guess: Array) -> list[Array]:
-        """The leading unknowns; the rest start at zero."""
-
-    @abc.abstractmethod
-    def restate(self, attempt: Attempt) -> Attempt:
-        """An attempt on the box, laid out as one on the model's dense form."""
-
-    def reduce(self, guess: Array | None) -> tuple[OperatorBox, Array | None] | None:
-        stripes = self._stripes() or []
-        starts = np.cumsum([0, *(len(stripe.constant) for stripe in stripes)]).tolist()
-        if starts[-1] <= self._least_size:
-            return None
-        entries = [
-            (block.rows + starts[i], block.columns + starts[j], block.values)
-            for i, stripe in enumerate(stripes)
-            for j, given in enumerate(stripe.blocks)
-            if given is not None and (block := Scattered.of(given)).values.size
-        ]
-        nothing = np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, self.problem.q.dtype)
-        rows, columns, values = map(_joined, zip(nothing, *entries, strict=True))
-        M = Given(starts[-1], rows, columns, values).stored(values, may_factor=True)
-        vectors = [
-            [_joined([x + np.zeros(len(stripe.constant), M.dtype)]) for x in stripe[1:]]
-            for stripe in stripes
-        ]
-        q, lower, upper = (on_device(_joined(parts)) for parts in zip(*vectors, strict=True))
-        if guess is not None:
-            guess = jnp.concatenate(self._start(guess))
-            guess = jnp.pad(guess, (0, len(q) - len(guess)))
-        return OperatorBox(M, q, lower, upper), guess
-
-    def _optional(self, name: str) -> tuple[Scattered, AnyArray]:
-        """The constraints with this matrix, or none, and their constants if the model has them."""
-        given, like = getattr(self.problem, name), self.problem.q
-        if given is None:
-            given = np.zeros((0, self.problem.M.shape[1]), like.dtype)
-        constant = getattr(self.problem, name.lower(), None)
-        return Scattered.of(given), np.zeros(
-            len(given), like.dtype
-        ) if constant is None else _joined([constant])
+    def part(self, vector: Array) -> Array:
+        return vector[self.positions.start : self.positions.stop]
 
 
-class VariationalEmbedding(Embedding):
-    """The Karush-Kuhn-Tucker conditions, which are also what the dense methods solve."""
+class Embedding:
+    """The box problem's unknowns are those of the form, and then the copies."""
 
-    _least_size = 0
+    def __init__(self, form: BlockForm) -> None:
+        statement = form.statement()
+        self.form, self.dtype, self.size = form, form.zeros.dtype, len(form.zeros)
+        self.copies: dict[Expression, Expression] = {}
+        self.definitions: list[_BlockRow] = []
+        free, equations = range(self.size), list(statement.equations)
 
-    def _stripes(self) -> list[_Stripe]:
-        (A, a), (B, b), problem = self._optional("A"), self._optional("B"), self.problem
-        xp = np if is_concrete(a) else jnp
-        is_off = a == -math.inf
-        most = xp.where(is_off, 0, math.inf).astype(a.dtype)
-        return [
-            _Stripe([problem.M, A.T, B.T], problem.q),
-            _Stripe([-A], xp.where(is_off, 0, -a), 0.0, most),
-            _Stripe([-B], -b),
+        first, second = statement.first, statement.second
+        self.is_first_bounded = first.positions is not None or second.positions is None
+        bounded, row = (first, second) if self.is_first_bounded else (second, first)
+        if bounded.positions is None:
+            bounded = self._copy(first)
+            equations.insert(0, first - bounded)
+        assert bounded.positions is not None
+        self.pairs = _BlockRow(bounded.positions, self._expanded(row))
+
+        lengths = [each.length for each in equations]
+        taken = len(self.pairs.positions) if self.pairs.positions.start < len(free) else 0
+        self.is_square = sum(lengths) == len(free) - taken and statement.inequalities is None
+        # The equations take the free unknowns in turn, unless the model says otherwise.
+        starts, start = [], 0
+        for length in lengths:
+            start += taken * (start == self.pairs.positions.start)
+            starts.append(start)
+            start += length
+        starts = [each.positions.start for each in statement.multipliers] or starts  # type: ignore[union-attr]
+        self.equations = [
+            _with_positive_diagonal(range(start, start + each.length), self._expanded(each))
+            for start, each in zip(starts, equations, strict=True)
         ]
 
-    def _start(self, guess: Array) -> list[Array]:
-        return [guess]
+    def _copy(self, expression: Expression) -> Expression:
+        self.copies[expression] = Expression.unknowns(self.size, expression.length)
+        self.size += expression.length
+        return self.copies[expression]
 
-    def restate(self, attempt: Attempt) -> Attempt:
-        M, q = self.problem.M, self.problem.q
-        return attempt._replace(f=(Scattered.of(M) @ attempt.point[: len(q)] + q,))
-
-
-class HorizontalEmbedding(Embedding):
-    """In x, y and u: y is x's row, and the equations are the rows of the other two."""
-
-    def _stripes(self) -> list[_Stripe] | None:
-        problem, (m, n) = self.problem, self.problem.M.shape
-        N, Q = Scattered.of(problem.N), None if problem.Q is None else Scattered.of(problem.Q)
-        if m != n + (0 if Q is None else Q.shape[1]):
-            return None
-        if Q is not None:
-            parts = (N.rows, Q.rows), (N.columns, Q.columns + n), (N.values, Q.values)
-            N = Scattered((m, m), *map(_joined, parts))
-        return [
-            _Stripe([None, Scattered.identity(n, N.dtype)], np.zeros(n, N.dtype), 0.0),
-            _Stripe([-Scattered.of(problem.M), N], problem.q),
-        ]
-
-    def _start(self, guess: Array) -> list[Array]:
-        return [guess]
-
-    def restate(self, attempt: Attempt) -> Attempt:
-        M = Scattered.of(self.problem.M)
-        on_y, on_rows = _split(attempt.certificate, M.shape[1])
-        certificate = jnp.concatenate([M.T @ on_rows, on_y, -on_rows])
-        return attempt._replace(f=(-attempt.f[M.shape[1] :],), certificate=certificate)
-
-
-class ExtendedEmbedding(Embedding):
-    """In a copy of F, whose row is G, and in z, whose rows define it and state `Bz + b = 0`."""
-
-    def _stripes(self) -> list[_Stripe] | None:
-        problem, (m, n), (B, b) = self.problem, self.problem.M.shape, self._optional("B")
-        if m + len(B) != n or len(self._optional("A")[0]):
-            return None
-        M = Scattered.of(problem.M)
-        parts = (M.rows, B.rows + m), (M.columns, B.columns), (M.values, B.values)
-        rows = Scattered((n, n), *map(_joined, parts))
-        return [
-            _Stripe([None, problem.N], problem.q, 0.0),
-            _Stripe([-Scattered.identity(m, M.dtype), rows], _joined([problem.p, b])),
-        ]
-
-    def _start(self, guess: Array) -> list[Array]:
-        return [Scattered.of(self.problem.M) @ guess + self.problem.p, guess]
-
-    def restate(self, attempt: Attempt) -> Attempt:
-        m = len(self.problem.q)
-        (copy, z), (G, excess, equations) = _split(attempt.point, m), _split(attempt.f, m, m)
-        on_G, on_F, on_equations = _split(attempt.certificate, m, m)
-        return attempt._replace(
-            point=z,
-            f=(copy + excess, G),
-            residual=largest(jnp.concatenate([jnp.minimum(copy + excess, G), equations])),
-            certificate=jnp.concatenate([on_F, on_G, on_equations]),
+    def _expanded(self, expression: Expression) -> Expression:
+        """The expression, in which matrices multiply nothing but unknowns."""
+        terms = []
+        for term in expression.terms:
+            operand = term.operand
+            if isinstance(term.matrix, range):
+                operand = self._expanded(operand)
+            elif operand.positions is None:
+                if operand not in self.copies:
+                    copy = self._copy(operand)
+                    self.definitions.append(_BlockRow(copy.positions, operand - copy, -1))  # type: ignore[arg-type]
+                operand = self.copies[operand]
+            terms.append(term._replace(operand=operand))
+        return Expression(
+            expression.length, expression.positions, tuple(terms), expression.constant
         )
 
+    def box(self) -> OperatorBox:
+        blocks, constants, lower, upper = [], [], [], []
+        rows = [self.pairs, *self.equations, *self.definitions]
+        for row in sorted(rows, key=lambda each: each.positions.start):
+            matrix, constant = self._sparse(row.expression)
+            least, most = (np.full(len(matrix), x, self.dtype) for x in (-math.inf, math.inf))
+            if row is self.pairs:
+                least = np.zeros_like(least)
+            if row is self.pairs and not self.is_first_bounded:
+                # A constraint with an infinite constant is switched off, as is its multiplier.
+                xp, is_off = np if is_concrete(constant) else jnp, constant == math.inf
+                constant, most = xp.where(is_off, 0, constant), xp.where(is_off, 0, most)
+            blocks.append((row.positions.start, 0, matrix if row.sign > 0 else -matrix))
+            constants.append(row.sign * constant)
+            lower.append(least)
+            upper.append(most)
+        whole = COOMatrix.from_blocks((self.size, self.size), blocks)
+        given = Given(self.size, whole.rows, whole.columns, whole.values)
+        vectors = (on_device(concatenate(parts)) for parts in (constants, lower, upper))
+        return OperatorBox(given.stored(whole.values, may_factor=True), *vectors)
 
-class ConeEmbedding(Embedding):
-    """In z, a copy of F, and the multipliers."""
+    def _sparse(self, expression: Expression) -> tuple[COOMatrix, AnyArray]:
+        """The matrix and the constant of an expression that is `_expanded`."""
+        shape, blocks = (expression.length, self.size), []
+        constant = np.zeros(expression.length, self.dtype)
+        if expression.constant is not None:
+            constant = concatenate([expression.constant])
+        for sign, matrix, operand in expression.summands:
+            start = 0 if operand.positions is None else operand.positions.start
+            if not isinstance(matrix, range):
+                block = COOMatrix.of(matrix)
+            elif operand.positions is not None or not matrix:
+                block = COOMatrix.identity(len(matrix), self.dtype)
+            else:
+                whole, offsets = self._sparse(operand)
+                block = COOMatrix.from_blocks(shape, [(-matrix.start, 0, whole)]).inside()
+                constant = constant + sign * offsets[matrix.start : matrix.stop]
+            blocks.append((0, start, block if sign > 0 else -block))
+        return COOMatrix.from_blocks(shape, blocks), constant
 
-    def _stripes(self) -> list[_Stripe] | None:
-        problem, (m, n) = self.problem, self.problem.M.shape
-        if m != n:
-            return None
-        (A, a), (B, b) = self._optional("A"), self._optional("B")
-        return [
-            _Stripe([problem.N, None, -A.T, -B.T], problem.q),
-            _Stripe([-Scattered.of(problem.M), Scattered.identity(n, A.dtype)], -problem.p),
-            _Stripe([None, A], a, 0.0),
-            _Stripe([None, B], b),
-        ]
-
-    def _start(self, guess: Array) -> list[Array]:
-        return [guess, Scattered.of(self.problem.M) @ guess + self.problem.p]
-
-    def restate(self, attempt: Attempt) -> Attempt:
-        problem, n = self.problem, len(self.problem.q)
-        (A, _), (B, _) = self._optional("A"), self._optional("B")
-        z, _, inequality, equality = _split(attempt.point, n, n, len(A))
-        F, G = Scattered.of(problem.M) @ z + problem.p, Scattered.of(problem.N) @ z + problem.q
-        on_G, _, on_A, on_B = _split(attempt.certificate, n, n, len(A))
-        return attempt._replace(
-            point=jnp.concatenate([z, inequality, equality]),
-            f=(F, G),
-            residual=largest(
-                jnp.concatenate([jnp.minimum(A @ F, inequality), B @ F, attempt.f[:n]])
-            ),
-            certificate=jnp.concatenate([on_A, A @ on_G, on_B, on_G]),
-        )
+    def start(self, guess: Array) -> Array:
+        point = jnp.pad(guess, (0, len(self.form.zeros) - len(guess)))
+        return jnp.concatenate([point, *(expression(point) for expression in self.copies)])
 
 
-def _joined(arrays: Any) -> AnyArray:
-    """In NumPy if they are known, which is quicker, and keeps a pattern known under `jit`."""
-    return np.concatenate(arrays) if is_concrete(arrays) else jnp.concatenate(arrays)
+def _with_positive_diagonal(positions: range, equations: Expression) -> _BlockRow:
+    """An equation has no sign of its own, and the sparse methods expect a monotone matrix."""
+    own = (term.sign for term in equations.terms if term.operand.positions == positions)
+    return _BlockRow(positions, equations, next(own, 1))
 
 
-def _split(vector: Any, *lengths: int) -> list[Array]:
-    return jnp.split(vector, np.cumsum(lengths))
+@jax.jit
+def restate(form: BlockForm, matrix: Any, attempt: Attempt) -> Attempt:
+    """An attempt on the box problem with this matrix, as one on the form."""
+    embedding, point, y = Embedding(form), attempt.point[: len(form.zeros)], attempt.certificate
+    assert y is not None
+    # What the weighted rows leave of a bounded unknown is the weight on that member of the pair.
+    members = -embedding.pairs.part(matrix.transposed_product(y)), embedding.pairs.part(y)
+    first, second = members if embedding.is_first_bounded else members[::-1]
+    stated = embedding.equations[len(embedding.equations) - len(form.statement().equations) :]
+    equations = jnp.concatenate([row.sign * row.part(y) for row in stated])
+    return attempt._replace(
+        point=point,
+        f=form.evaluate(point),
+        residual=lax.stop_gradient(largest(form.conditions(point).misfit())),
+        certificate=form.certificate_from(Conditions(first, second, y[:0], equations)),
+    )

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxcp._base.inputs import as_array, cast
 from jaxcp._forms.horizontal import Horizontal
+from jaxcp._linalg.coo import concatenate
 from jaxcp._methods.base import Attempt
 from jaxcp._problems.base import Report
-from jaxcp._problems.embedding import HorizontalEmbedding
 from jaxcp._problems.rectangular import RectangularProblem, matrix, read, vector
 
 
@@ -37,8 +37,6 @@ class HorizontalLCP(RectangularProblem):
     q: Array
     Q: Array | None
 
-    _embedding = HorizontalEmbedding
-
     def __init__(self, M: Any, N: Any, q: Any, Q: Any = None) -> None:
         arrays = read({"M": M, "N": N, "q": q}, Q=Q)
         first = matrix("M", arrays["M"])
@@ -63,7 +61,7 @@ class HorizontalLCP(RectangularProblem):
         return jnp.concatenate(parts)
 
     def _form(self) -> Horizontal:
-        N = self.N if self.Q is None else jnp.concatenate([self.N, self.Q], axis=1)
+        N = self.N if self.Q is None else concatenate([self.N, self.Q], axis=1)
         return Horizontal(self.M, N, self.q)
 
     def _report(self, attempt: Attempt, z0: Any) -> Report:

@@ -1,8 +1,9 @@
 """What the models with rectangular matrices share: input checks, results and advice."""
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -13,21 +14,26 @@ from jaxcp._base.inputs import (
     as_array,
     as_vector,
     cast,
+    floating_arrays,
     on_device,
     shape_error,
 )
+from jaxcp._base.pytree import is_concrete
 from jaxcp._base.status import Status
 from jaxcp._forms.base import Form
 from jaxcp._forms.block_form import BlockForm
 from jaxcp._forms.large import OperatorBox
 from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.program import Program
+from jaxcp._linalg.coo import COOMatrix
 from jaxcp._methods.base import Attempt, Solver
+from jaxcp._policy.large import DENSE_FALLBACK, DENSE_UNLESS_TRIDIAGONAL
 from jaxcp._problems.base import Problem
 from jaxcp._problems.batches import vectors
-from jaxcp._problems.embedding import Embedding
-from jaxcp._problems.matrices import wants_operator
-from jaxcp._problems.scattered import Scattered, densified, has_scattered, read_keeping_sparse
+from jaxcp._problems.embedding import Embedding, restate
+from jaxcp._problems.matrices import entries_of, is_sparse, wants_operator
+
+_DENSEST = 0.1  # the share of entries up to which a model counts as sparse
 
 
 class Functions(NamedTuple):
@@ -50,7 +56,8 @@ class RectangularProblem(Problem):
     M: Array
     _form: Callable[[], BlockForm]
 
-    _embedding: ClassVar[type[Embedding]]
+    _least_embedded: ClassVar[int] = DENSE_FALLBACK
+    """A sparse model with no more unknowns is left to its dense methods, which reach further."""
 
     def _guess(self, z0: Any) -> Array:
         return vector("z0", cast(as_array("z0", z0), self.M.dtype), self.M.shape[1])
@@ -59,15 +66,25 @@ class RectangularProblem(Problem):
         if self.M.ndim != 2:
             raise shape_error("M", self.M.shape, "one matrix (use jax.vmap for a batch)")
         guess = None if z0 is None else self._guess(z0)
-        if has_scattered(self) and (solver is None or wants_operator(solver, Pairs, OperatorBox)):
-            embedded = self._embedding(self).reduce(guess)
-            if embedded is not None:
-                return embedded
-        return _form_of(densified(self), solver is None or Program in solver._accepts), guess
+        if self._is_sparse and (solver is None or wants_operator(solver, Pairs, OperatorBox)):
+            embedding = Embedding(self._with_matrices(COOMatrix.of)._form())
+            if embedding.is_square and embedding.size > self._least_embedded:
+                return embedding.box(), None if guess is None else embedding.start(guess)
+        dense = self._with_matrices(_dense) if self._is_sparse else self
+        return _form_of(dense, solver is None or Program in solver._accepts), guess
 
     def _restate(self, form: Form, attempt: Attempt) -> Attempt:
-        is_embedded = has_scattered(self) and isinstance(form, OperatorBox)
-        return self._embedding(self).restate(attempt) if is_embedded else attempt
+        if not isinstance(form, OperatorBox):
+            return attempt
+        return restate(self._with_matrices(COOMatrix.of)._form(), form.M, attempt)
+
+    @property
+    def _is_sparse(self) -> bool:
+        return any(isinstance(value, COOMatrix) for value in vars(self).values())
+
+    def _with_matrices(self, convert: Callable[[Any], Any]) -> Self:
+        fields = vars(self).items()
+        return self._replace(**{k: convert(v) for k, v in fields if v is not None and v.ndim == 2})
 
     def _advice(self) -> dict[int, str]:
         return {
@@ -79,10 +96,14 @@ class RectangularProblem(Problem):
         }
 
 
+def _dense(matrix: Any) -> Array:
+    return matrix.todense() if isinstance(matrix, COOMatrix) else matrix
+
+
 @partial(jax.jit, static_argnums=1)
 def _form_of(problem: RectangularProblem, is_default: bool) -> Form:
     form = problem._form()
-    return form.reduced() if is_default else form.assemble()
+    return form.reduced() if is_default else form.as_pairs()
 
 
 def read(required: dict[str, Any], **optional: Any) -> dict[str, AnyArray]:
@@ -90,7 +111,28 @@ def read(required: dict[str, Any], **optional: Any) -> dict[str, AnyArray]:
     for name, value in required.items():
         if value is None:
             raise TypeError(f"{name} must be an array of real numbers, but got None")
-    return read_keeping_sparse(**required | optional)
+    return _read_keeping_sparse(required | optional)
+
+
+def _read_keeping_sparse(named: dict[str, Any]) -> dict[str, Any]:
+    """`floating_arrays`, except that the sparse matrices of a large, sparse model stay sparse."""
+    named = {k: v.tocsr() if isinstance(v, COOMatrix) else v for k, v in named.items()}
+    matrices = {k: v for k, v in named.items() if len(getattr(v, "shape", ())) == 2}
+    matrices = {k: v for k, v in matrices.items() if k not in ("q", "a", "b")}  # stacked vectors
+    size = sum(matrix.shape[0] for matrix in matrices.values() if matrix.shape[1] > 1)
+    if size <= DENSE_UNLESS_TRIDIAGONAL:
+        return floating_arrays(**named)
+    sparse = {k: entries_of(k, v) for k, v in matrices.items() if is_sparse(v)}
+    count = sum(
+        len(sparse[k].values) if k in sparse else math.prod(v.shape) for k, v in matrices.items()
+    )
+    if not sparse or count > _DENSEST * size**2:
+        return floating_arrays(**named)
+    arrays = floating_arrays(**named | {k: entries.values for k, entries in sparse.items()})
+    for name, (rows, columns, _) in sparse.items():
+        values = np.array(arrays[name]) if is_concrete(arrays[name]) else arrays[name]
+        arrays[name] = COOMatrix(named[name].shape, rows.copy(), columns.copy(), values).inside()
+    return arrays
 
 
 def matrix(
@@ -119,7 +161,7 @@ def matrix(
     ):
         sizes = ", ".join("any" if length is None else str(length) for length in wanted)
         raise shape_error(name, shape, f"a matrix of shape ({'..., ' * batched}{sizes})")
-    return array if isinstance(array, Scattered) else on_device(array)  # type: ignore[return-value]
+    return array if isinstance(array, COOMatrix) else on_device(array)  # type: ignore[return-value]
 
 
 def vector(name: str, array: AnyArray, size: int) -> Array:

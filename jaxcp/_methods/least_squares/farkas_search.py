@@ -10,7 +10,7 @@ from jaxcp._base.precision import epsilon
 from jaxcp._base.status import Status
 from jaxcp._forms.base import largest
 from jaxcp._forms.pairs import Pairs
-from jaxcp._forms.variational import Variational
+from jaxcp._forms.program import Program
 from jaxcp._linalg.dense import matvec
 from jaxcp._linalg.least_squares import damped_triangle
 from jaxcp._linalg.scaling import power_of_two
@@ -48,8 +48,8 @@ class FarkasSearch(LevenbergMarquardt):
         y = _farkas_vector(merit, state.v) * form.units.rows
         y /= power_of_two(largest(y))
         zeros, equations = jnp.zeros_like(state.v), len(y) - form.ends[2]
-        signs = Variational(jnp.outer(zeros, zeros), zeros, form.K, form.c, equations)
-        proven = proves_infeasible(signs.conditions(), jnp.concatenate([zeros, y]))
+        signs = Program(jnp.outer(zeros, zeros), zeros, form.K, form.c, equations)
+        proven = proves_infeasible(signs.as_box(), jnp.concatenate([zeros, y]))
         proven &= attempt.status != Status.SOLVED
         return attempt._replace(
             status=jnp.where(proven, Status.INFEASIBLE, attempt.status),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.precision import epsilon
-from jaxcp._forms.variational import Variational
+from jaxcp._forms.program import Program
 from jaxcp._linalg.conjugate import Adapted, Conjugate
 from jaxcp._linalg.dense import entry, logarithm, matvec, pick
 from jaxcp._xla.native import vectorisable
@@ -71,7 +71,7 @@ class _State(NamedTuple):
 
 
 def dual_active_set(
-    problem: Variational, conjugate: Conjugate, start: Array | None, most: Array
+    problem: Program, conjugate: Conjugate, start: Array | None, most: Array
 ) -> tuple[Array, Array, Array, Adapted]:
     """z with the multipliers, the number of steps, whether they ran out, and the last directions.
 

@@ -13,8 +13,9 @@ from jaxcp._base.pytree import select
 from jaxcp._base.status import Status
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
-from jaxcp._forms.pairs import ExtendedPairs, Pairs, VariationalPairs
-from jaxcp._forms.variational import Variational
+from jaxcp._forms.extended import ExtendedPairs
+from jaxcp._forms.pairs import Pairs
+from jaxcp._forms.program import Program, VariationalPairs
 from jaxcp._linalg.dense import matmul, matvec
 from jaxcp._linalg.least_squares import norm
 from jaxcp._methods.base import Attempt, IterativeSolver, Limits, Solver, halt_if
@@ -29,7 +30,7 @@ _PATIENCE = 200  # steps allowed for halving the residual
 
 
 class _Setup(NamedTuple):
-    problem: Variational
+    problem: Program
     """In units where W has norm at most one and the rows of G have length one."""
     columns: Array
     multipliers: Array
@@ -92,7 +93,7 @@ class HalfspaceProjection(IterativeSolver):
         return 5000
 
     def _setup(self, form: Pairs, start: Array) -> _Setup:
-        given, columns = form.variational(), form.units.columns[: form.primal]
+        given, columns = Program.of(form), form.units.columns[: form.primal]
         # Scaling W on both sides alike keeps it monotone.
         W, c = columns[:, None] * given.W * columns[None, :], columns * given.c
         size = jnp.linalg.norm(W, 2)
@@ -137,7 +138,7 @@ class HalfspaceProjection(IterativeSolver):
         previous = jnp.where(state.entered, x, after)
         return _State(after, previous, point[: len(state.point)], jnp.array(True), progress, halt)
 
-    def _cuts(self, problem: Variational, state: _State, T: Array, z: Array) -> tuple[Array, Array]:
+    def _cuts(self, problem: Program, state: _State, T: Array, z: Array) -> tuple[Array, Array]:
         """The two halfspaces, as rows of `Gu + g >= 0`."""
         x, r = state.x, state.x - z
         # The projection guarantees the lower limit, which rounding alone could break.
@@ -155,7 +156,7 @@ def _normalised(G: Array, g: Array) -> tuple[Array, Array, Array]:
 
 
 def _project(
-    problem: Variational, cuts: Array, offsets: Array, target: Array
+    problem: Program, cuts: Array, offsets: Array, target: Array
 ) -> tuple[Array, Array, Array]:
     """The nearest point of the cut polyhedron, its own rows' multipliers, and whether it exists.
 
