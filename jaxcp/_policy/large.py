@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from jaxcp._forms.base import Form
 from jaxcp._forms.large import LargeBox, LargeNonlinearBox, OperatorBox
 from jaxcp._linalg.pattern import Route
 from jaxcp._linalg.sparse import SparseMatrix
@@ -63,6 +64,11 @@ def sparse_stages(form: LargeBox) -> tuple[Solver, ...]:
     if form.route is Route.UNKNOWN and direct:
         return DirectInteriorPoint(if_best=True), *stages
     return stages
+
+
+def named_stages(solver: Solver, form: Form) -> tuple[Solver, ...]:
+    """What runs when the user names a solver."""
+    return (solver,)
 
 
 def large_stages(form: LargeBox, warm: bool) -> tuple[Solver, ...]:
