@@ -10,8 +10,11 @@ ROOT = Path(__file__).resolve().parents[2]
 
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    names = [*jaxcp.__all__, *jaxcp.models.__all__, *(f"plot.{x}" for x in jaxcp.plot.__all__)]
-    assert [name for name in names if not re.search(rf"\b{name}[`(.]", text)] == []
+    public = {
+        f"{x.__name__}.{name}" for x in (jaxcp, jaxcp.models, jaxcp.plot) for name in x.__all__
+    }
+    listed = set(re.findall(r"^::: (.*)", text, re.MULTILINE))
+    assert public - listed <= {"jaxcp.models", "jaxcp.plot"}
 
 
 def leads_somewhere(path, anchor):
@@ -24,7 +27,7 @@ def leads_somewhere(path, anchor):
 def test_links_lead_to_files_and_headings():
     broken = [
         (page.name, target, anchor)
-        for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+        for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")]
         for target, anchor in re.findall(r"]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8"))
         if not leads_somewhere(page.parent / target if target else page, anchor)
     ]
