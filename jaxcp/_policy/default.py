@@ -14,7 +14,7 @@ from jaxcp._forms.piecewise import Piecewise
 from jaxcp._forms.scenarios import Scenarios
 from jaxcp._methods.base import Solver
 from jaxcp._policy.dense import affine_stages, nonlinear_stages
-from jaxcp._policy.large import large_stages
+from jaxcp._policy.large import large_stages, named_stages
 from jaxcp._policy.pairs import pairs_stages
 from jaxcp._policy.piecewise import piecewise_stages
 from jaxcp._policy.scenarios import scenario_stages
@@ -39,6 +39,6 @@ class Policy:
 
     def __call__(self, form: Form) -> tuple[Solver, ...]:
         if self.solver is not None:
-            return (self.solver,)
+            return named_stages(self.solver, form)
         policy = next(_POLICIES[kind] for kind in type(form).__mro__ if kind in _POLICIES)
         return policy(form, self.warm)
