@@ -86,8 +86,10 @@ def fallbacks():
         return jaxcp.solve(jaxcp.LCP(M, -jnp.ones(12)), precompile=precompile).z
 
     print_header("512 fallbacks, ms", "deferred", "precompiled", "ratio")
-    for name, over in ("vmap", jax.vmap), ("scan", lambda f: partial(jax.lax.map, f)):
-        runs = {x: partial(jax.jit(over(partial(solve, precompile=x))), M) for x in (False, True)}
+    batches = {"vmap": M[None], "scan of batches of 64": M.reshape(8, 64, 12, 12), "scan": M}
+    for name, data in batches.items():
+        steps = {x: partial(jax.lax.map, partial(solve, precompile=x)) for x in (False, True)}
+        runs = {x: partial(jax.jit(step), data) for x, step in steps.items()}
         times, _ = race(runs)
         print_row(name, 1e3 * times[False], 1e3 * times[True], times[False] / times[True])
 

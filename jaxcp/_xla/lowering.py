@@ -5,6 +5,7 @@ target is another, or if the batch can be divided among several devices.
 """
 
 import dataclasses
+import traceback
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -29,6 +30,7 @@ from jaxcp._xla.target import (
 )
 
 _AXIS = "instances"
+_FEW_INSTANCES, _FEW_ENTRIES = 16, 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,18 +73,29 @@ def _local_target(platform: str, defers: bool) -> Target:
     return DEFERRING_CPU if defers else CPU
 
 
+def _is_small_loop_body(stack: Any) -> bool:
+    """Whether a call to the host at each turn of a `scan` would take longer than the work itself.
+
+    JAX does not say whether it is lowering a loop, so this looks at the calling frames.
+    """
+    if jax.export.is_symbolic_dim(stack.count) or stack.count >= _FEW_INSTANCES:
+        return False
+    entries = sum(leaf.size for leaf in jax.tree.leaves(stack.example()))
+    callers = (frame.f_code.co_name for frame, _ in traceback.walk_stack(None))
+    return entries < _FEW_ENTRIES and "_while_lowering" in callers
+
+
 def _lower(
     platform: str, context: Any, *operands: Any, program: ClosedJaxpr, source: _Source
 ) -> Any:
-    module = context.module_context
+    module, stack = context.module_context, source.structure.unflatten(context.avals_in)
     # A host that paused to compile could outlast the others' patience in a collective.
     defers = source.may_defer and callbacks_are_harmless() and jax.process_count() == 1
-    kind = _local_target(platform, defers)
+    kind = _local_target(platform, defers and not _is_small_loop_body(stack))
     if platform == "cpu" and (module.lowering_parameters.for_export or len(module.platforms) > 1):
         kind = EXPORTED_CPU
 
     devices = getattr(module.axis_context, "num_devices", 1)
-    stack = source.structure.unflatten(context.avals_in)
     # A visible mesh has been dealt with. One that only `in_shardings` brings divides the batch.
     is_hidden = devices > 1 and all(x.sharding.mesh.empty for x in context.avals_in)
     length = stack.shape[0] if stack.shape else 0

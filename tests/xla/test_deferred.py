@@ -80,6 +80,15 @@ def test_exports_and_programs_for_a_cache_that_rejects_callbacks_hold_everything
     assert CALLBACK not in training_step().lower(M, Q).as_text()
 
 
+@pytest.mark.parametrize("count", [1, 16])
+def test_a_loop_defers_only_if_a_turn_outweighs_a_call_to_the_host(count):
+    def rollout(q):
+        return jax.lax.map(lambda q: solve(LCP(M[1], q), jaxcp.PrincipalPivoting()).z, q)
+
+    program = jax.jit(rollout).lower(np.ones((3, count, 2)))
+    assert (CALLBACK in program.as_text()) == (count == 16)
+
+
 def test_serialising_a_callback_names_the_remedy():
     with pytest.raises(TypeError, match="precompile=True"):
         pickle.dumps(host._Callback(print, ()))
