@@ -46,12 +46,13 @@ def native(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def _marked(function: Callable[..., Result]) -> Callable[..., Result]:
-    # JAX 0.10 aborts on a kernel that has an unused argument, so a second result reads them all.
+    # Older releases abort on a kernel with an unused argument, so a second result reads them all.
     @partial(jax.jit, static_argnums=0)
     def kernel(layout: Any, given: list[Array]) -> tuple[Result, list[Array]]:
         (structure, empties), rest = layout, iter(given)
         leaves = [next(rest) if empty is None else jnp.zeros(*empty) for empty in empties]
-        return function(*structure.unflatten(leaves)), list(map(_sample, given))
+        samples = [] if _IS_NEW_XLA else list(map(_sample, given))
+        return function(*structure.unflatten(leaves)), samples
 
     def marked(*arguments: Any) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
