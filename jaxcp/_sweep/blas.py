@@ -8,23 +8,19 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import scipy.linalg  # noqa: F401  # only a library that is loaded can be controlled
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limits: list[Any] = []
 _controller = functools.cache(ThreadpoolController)
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The count is the whole process's, so the last sweep to end restores what the first found."""
-    with _lock:
-        _limits.append(_controller().select(user_api="blas").limit(limits=1))
-    try:
+    """The count is the whole process's, so of sweeps that overlap only the first sets it."""
+    with contextlib.ExitStack() as stack:
+        if _lock.acquire(blocking=False):
+            stack.callback(_lock.release)
+            stack.enter_context(_controller().select(user_api="blas").limit(limits=1))
         yield
-    finally:
-        with _lock:
-            _limits.pop().restore_original_limits()

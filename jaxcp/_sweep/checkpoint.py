@@ -144,6 +144,8 @@ class Checkpoint:
                 write(file)
             os.replace(temporary, path)
         except OSError as error:
+            if isinstance(error, FileNotFoundError) and (self._folder / _MANIFEST).exists():
+                return  # where there are no locks, another run may have finished and tidied up
             error.add_note(
                 f"jaxcp could not write {path}. The chunks stored so far are intact, and the same "
                 "call resumes from them."

@@ -9,7 +9,11 @@ from jaxcp._sweep.checkpoint import CheckpointError
 from jaxcp._sweep.hosts import Team
 
 _NAME = "sweep.lock"
+_ENOTSUPP = 524  # Linux's own code, which NFS and Cray's DVS return
+# A run that cannot write can only read, and do no harm.
 _READ_ONLY = errno.EACCES, errno.EPERM, errno.EROFS
+# Some cluster file systems have no locks. A file in their place would outlive a killed run.
+_UNSUPPORTED = errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, _ENOTSUPP
 
 
 @contextlib.contextmanager
@@ -37,13 +41,16 @@ def _try_lock(folder: Path, token: Path, held: contextlib.ExitStack) -> bool:
     import filelock  # noqa: PLC0415  # slow to import, and needed nowhere else
 
     try:
-        held.enter_context(filelock.FileLock(folder / _NAME, blocking=False))
+        lock = filelock.FileLock(folder / _NAME, blocking=False, fallback_to_soft=False)
+        held.enter_context(lock)
         held.callback(_remove, folder / _NAME, token)
         token.touch()
     except filelock.Timeout:
         return False
     except OSError as error:
-        if error.errno not in _READ_ONLY:  # a run that cannot write can only read, and do no harm
+        if error.errno in _UNSUPPORTED:
+            held.callback(_remove, folder / _NAME)
+        elif error.errno not in _READ_ONLY:
             raise
     return True
 

@@ -111,6 +111,20 @@ def test_a_second_run_is_refused_and_the_first_goes_on(tmp_path):
     assert len(refusals) == len(chunks(tmp_path)) == len(contents(tmp_path)) - 1 == 6
 
 
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
+def test_a_file_system_without_locks_resumes_a_killed_run(folder, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    chunks(folder)[-1].unlink()
+    (folder / "sweep.lock").write_text("12345\nanother-host\n")
+    solution, stored = resume(folder)
+    assert stored == 20
+    np.testing.assert_allclose(solution.z, answers())
+    assert len(chunks(folder)) == len(contents(folder)) - 1 == 6
+
+
 def test_ctrl_c_stops_the_run_and_any_chunk_size_resumes_it(tmp_path):
     demands, interrupts = np.linspace(-1.0, 2.0, 4000), [signal.SIGINT]
 

@@ -5,6 +5,7 @@ import io
 import sys
 import threading
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -171,6 +172,13 @@ def test_blas_has_one_thread_only_while_chunks_run(rng):
     with blas.limit(limits=2):
         sweep_lcps(*problems(rng, 16), progress=lambda _: during.update(counts()))
         assert (during, counts()) == ({1}, {2})
+
+    def counts_under_a_limit():
+        with blas.limit(limits=3):
+            return counts()
+
+    with ThreadPoolExecutor(1) as other_thread:
+        assert other_thread.submit(counts_under_a_limit).result() == {3}
 
 
 def test_a_grid_gives_results_in_its_shape():
