@@ -14,9 +14,10 @@ from jaxcp._base.labels import (
     Axes,
     Labels,
     axes_for,
+    axes_of,
     entry_name,
     is_numbers,
-    is_pandas,
+    is_table,
     named_leaves,
 )
 from jaxcp._base.listing import Block, column, listed, row_name, row_names
@@ -96,7 +97,7 @@ def _closed_over(f: Any) -> Iterator[tuple[str, Any, Axes, str]]:
         found = inspect.getclosurevars(f)
         for variable, value in {**found.globals, **found.nonlocals}.items():
             for name, leaf in named_leaves(variable, value).items():
-                axes = tuple(leaf.axes) if is_pandas(leaf) else ()
+                axes = axes_of(leaf) if is_table(leaf) else ()
                 yield name, unlabelled(leaf), axes, "f closes over it"
 
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.labels import labels_in
 from jaxcp._base.precision import epsilon
 from jaxcp._forms.large import OperatorBox
 from jaxcp._forms.piecewise import Piecewise
@@ -55,6 +56,7 @@ def error_bound(problem: Problem, z: Any, norm: float = math.inf) -> ErrorBounds
         )
     if z is None:
         raise TypeError("z must be a point in the form of Solution.z, but got None")
+    problem._aligned(labels_in(z=z))
     z = problem._guess(z, "z") if isinstance(problem, LCP) else z
     if (axis := problem._batch_axis(z)) is not None:
         return jax.vmap(partial(error_bound, norm=norm), axis.in_axes)(axis.problem, axis.z0)

@@ -48,7 +48,7 @@ def _mcp(problem: MCP, solution: Solution, labels: Labels) -> Rows:
         for name in ("lower", "upper")
     )
     own = [unknown_axes(labels, *each) for each in zip(layout.paths, layout.shapes, strict=True)]
-    axes, f = axes_from_arguments(problem, layout, own, labels), jax.tree.leaves(solution.f)
+    axes, f = axes_from_arguments(problem, solution.z, own, labels), jax.tree.leaves(solution.f)
     blocks = [
         block(path_name(path, "z"), axes[k], z.ravel(), lower[k], upper[k], f[k].ravel())
         for k, (path, z) in enumerate(zip(layout.paths, layout.leaves, strict=True))

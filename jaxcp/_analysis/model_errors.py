@@ -1,32 +1,38 @@
 """Look for the usual modelling errors in an `MCP`, by evaluating f at a few points in its bounds.
 
-No Jacobian is formed, so this costs the same few evaluations at any size.
+A large problem's Jacobian is never formed, so this costs the same few evaluations at any size.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxcp._base.listing import Block, column, row_name, row_names
-from jaxcp._problems.layout import Arguments, Layout, flat_function, flat_inputs
-from jaxcp._problems.mcp import MCP
+from jaxcp._base.listing import Block, column, listed, row_name, row_names
+from jaxcp._policy.large import DENSE_UNLESS_TRIDIAGONAL
+from jaxcp._problems.layout import Layout
+from jaxcp._xla.compiling import compiled
+from jaxcp._xla.function import Function
+from jaxcp._xla.host_function import on_host
 
 _REACHES = (1e-2, 1.0, 1e2, 1e6)  # how far the probes go, in multiples of each unknown's size
 _FAR = 1e6  # the ratio at which an unknown has run away, or two rows are out of scale
 _MOST_PUSHED = 8
 
 
+def evaluate(function: Function, point: Any) -> np.ndarray:
+    """By the program that a solve outside `jit` has compiled."""
+    with on_host(function) as compiled_apart:
+        return np.asarray(compiled_apart(point.astype(function.output.dtype)))
+
+
 class Probe:
     """f of a flat vector, with the bounds, the start and the point where the solve ended."""
 
-    def __init__(self, problem: MCP, z: Any, start: Any, blocks: list[Block]) -> None:
-        layout, arguments = Layout(z), Arguments(problem.args)
-        self.blocks, data = blocks, flat_inputs(layout, arguments)[1]
-        flat = flat_function(problem.f, layout, arguments)
-        self.f: Callable[[Any], Any] = lambda point: flat(point, data)
+    def __init__(self, function: Function, start: Any, blocks: list[Block]) -> None:
+        self.function, self.blocks = function, blocks
         self.lower, self.end, self.upper = (column(blocks, x) for x in ("lower", "level", "upper"))
         self.movable, self._random = self.lower < self.upper, np.random.default_rng(0)
         self.start = self.end
@@ -35,7 +41,7 @@ class Probe:
             self.start = self.clip(np.nan_to_num(given.astype(float), posinf=0, neginf=0))
 
     def __call__(self, point: np.ndarray) -> np.ndarray:
-        return np.asarray(self.f(jnp.asarray(point)))
+        return evaluate(self.function, point)
 
     def clip(self, point: np.ndarray) -> np.ndarray:
         return np.clip(point, self.lower, self.upper).astype(self.end.dtype)
@@ -57,7 +63,7 @@ class Probe:
 def undefined_rows(probe: Probe) -> Iterator[str]:
     f = probe(probe.start)
     for text, wrong in ("NaN", np.isnan(f)), ("infinite", np.isinf(f)):
-        if wrong.any():
+        if (wrong := wrong & probe.movable).any():
             yield (
                 f"f is {text} at the start in the row of {probe.names(wrong)}. Check the data that "
                 "it uses, and that z0 and the bounds keep its logs, roots and divisors positive."
@@ -72,6 +78,25 @@ def empty_rows(probe: Probe) -> Iterator[str]:
             empty &= probe(probe.near_start(reach)) == 0
     if empty.any():
         yield f"f is always zero in the row of {probe.names(empty)}, whose level is thus arbitrary."
+
+
+def uncleared_markets(probe: Probe) -> Iterator[str]:
+    """By Walras's law the numeraire's market clears when the others do. No numeraire is zero."""
+    f, violation = column(probe.blocks, "marginal"), column(probe.blocks, "violation")
+    # The other markets' errors, valued at their prices, end up in this one.
+    inherited = 10 * np.abs(probe.end) @ violation / np.abs(probe.end)
+    suspect = ~probe.movable & (probe.end != 0) & np.isfinite(f) & (np.abs(f) > inherited)
+    if not suspect.any():
+        return
+    moved = [probe(probe.clip(probe.end * (1 + probe.weights() / 10))) for _ in range(3)]
+    scale = np.nan_to_num(np.abs(moved - f)).max(axis=0)
+    rows = np.flatnonzero(suspect & (np.abs(f) > np.finfo(f.dtype).eps ** 0.5 * scale))
+    if len(rows):
+        names = listed((f"{row_name(probe.blocks, k)} ({f[k]:.3g})" for k in rows), len(rows))
+        yield (
+            f"The row of a fixed unknown is not zero: {names}. If this is the numeraire, its "
+            "market does not clear, which is the usual sign of a leak in the accounts."
+        )
 
 
 def likely_causes(probe: Probe) -> Iterator[str]:
@@ -90,13 +115,25 @@ def _is_used(probe: Probe, points: list[np.ndarray]) -> np.ndarray:
     used = np.zeros_like(probe.movable)
     for point in points[2:]:
         try:
-            f, pull_back = jax.vjp(probe.f, point)
-            used |= np.asarray(pull_back(probe.weights().astype(f.dtype))[0]) != 0
+            used |= _used_at(probe, point.astype(probe.function.output.dtype))
         except (NotImplementedError, TypeError, ValueError):  # a `while_loop` has no reverse mode
             return np.ones_like(used)
         if used[probe.movable].all():
             break
     return used
+
+
+def _used_at(probe: Probe, point: Any) -> np.ndarray:
+    if point.size > DENSE_UNLESS_TRIDIAGONAL:
+        weights = (probe.weights() * probe.movable).astype(point.dtype)
+        return np.asarray(_pull_back(None, probe.function, point, weights)) != 0
+    with on_host(probe.function) as compiled_apart:
+        return (np.asarray(compiled_apart.jacobian(point))[probe.movable] != 0).any(axis=0)
+
+
+@compiled
+def _pull_back(_: None, function: Function, point: Array, weights: Array) -> Array:
+    return jax.vjp(function, point)[1](weights)[0]
 
 
 def _runaways(probe: Probe, constant: np.ndarray) -> Iterator[str]:

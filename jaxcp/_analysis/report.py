@@ -13,6 +13,7 @@ from jaxcp._analysis.bad_data import bad_bounds, bad_data, bad_parameters
 from jaxcp._analysis.conflicts import conflicts
 from jaxcp._analysis.instance import chosen_index, problem_at, solution_at
 from jaxcp._analysis.listings import rows_of
+from jaxcp._base.alignment import require_one_order
 from jaxcp._base.inputs import shape_error
 from jaxcp._base.labels import Labels, entry_names, import_pandas
 from jaxcp._base.listing import COLUMNS, Block, Rows, column, row_name
@@ -21,7 +22,6 @@ from jaxcp._base.solution import Solution
 from jaxcp._base.status import Status
 from jaxcp._problems.base import Problem
 from jaxcp._problems.mcp import MCP
-from jaxcp._problems.stochastic import ExpectedResidual
 
 _MOST_UNKNOWNS, _MOST_CONDITIONS, _WIDTH = 20, 10, 100
 
@@ -45,12 +45,13 @@ def report(problem: Problem, solution: Solution, index: Any = None) -> "Listing"
             "report needs values, which are not known inside jit, vmap or grad. Return the "
             "Solution and ask outside."
         )
-    source = problem.problem if isinstance(problem, ExpectedResidual) else problem
-    labels = solution._notes.get("labels", {}) | source._labels
+    solved_with = solution._notes.get("labels", {})
+    require_one_order(problem._labels | {f"the solution's {k}": x for k, x in solved_with.items()})
+    labels = solved_with | problem._labels
     place = chosen_index(solution, index)
     one = solution_at(solution, place)
     with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "float64 data")  # the solve has said so
+        warnings.simplefilter("ignore", UserWarning)  # the solve has given them
         problem = problem_at(problem, place, one.z)
         _require_match(problem, one)
         rows = rows_of(problem, one, labels)
@@ -83,9 +84,11 @@ def _findings(problem: Problem, solution: Solution, rows: Rows, labels: Labels) 
 
 
 def _probed(problem: MCP, solution: Solution, rows: Rows, labels: Labels) -> Iterator[str]:
-    probe = model_errors.Probe(problem, solution.z, solution._notes.get("start"), rows.unknowns)
+    function = problem._box(solution.z).function
+    probe = model_errors.Probe(function, solution._notes.get("start"), rows.unknowns)
     if solution.status == Status.SOLVED:
         yield from model_errors.empty_rows(probe)
+        yield from model_errors.uncleared_markets(probe)
         return
     if not np.isfinite(solution.residual) or solution.status == Status.INVALID_INPUT:
         yield from bad_parameters(problem, labels)

@@ -3,9 +3,10 @@
 import functools
 import inspect
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-from jaxcp._base.labels import Labels, labels_in, require_one_order
+from jaxcp._base.alignment import Dimensions, dimensions_of, require_aligned
+from jaxcp._base.labels import Labels, labels_in
 from jaxcp._base.pytree import Node, is_concrete
 
 
@@ -44,14 +45,25 @@ class Annotated(Node):
 
 
 class Labelled(Annotated):
-    """A node that is built from a user's data, whose labels must agree in order."""
+    """A node that is built from a user's data, whose labels must agree with their positions."""
+
+    _dimensions: ClassVar[Dimensions] = {}
+    """For the arguments that do not have the usual letters."""
 
     def __new__(cls, *given: Any, **named: Any) -> Self:
-        """Keep the labels of whatever pandas objects the constructor is about to read."""
+        """Keep the labels of whatever tables the constructor is about to read."""
         names = _parameters(cls.__init__)
         labels = labels_in(**dict(zip(names, given, strict=False)) | named)
-        require_one_order(labels)
-        return super().__new__(cls)._note({"labels": labels} if labels else {})
+        node = super().__new__(cls)
+        return node._note({"labels": node._aligned(labels)} if labels else {})
+
+    def _aligned(self, labels: Labels) -> Labels:
+        """This node's labels and the given ones. Raises if they disagree."""
+        if not labels:
+            return self._labels
+        usual = dimensions_of(_parameters(type(self).__init__))
+        require_aligned(self._labels | labels, {**usual, **self._dimensions})
+        return self._labels | labels
 
     @property
     def _labels(self) -> Labels:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxcp._base.labels import is_pandas
+from jaxcp._base.labels import is_table
 from jaxcp._base.pytree import is_concrete
 
 AnyArray = Any
@@ -51,7 +51,7 @@ def _host_array(name: str, value: Any) -> np.ndarray:
         value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     try:
         array = np.asarray(value)
-        if array.dtype == object and hasattr(value, "to_numpy"):  # pandas's nullable columns
+        if array.dtype == object and hasattr(value, "iloc"):  # pandas's nullable columns
             return value.to_numpy(dtype=float, na_value=np.nan)
         return array.astype(float) if array.dtype == object else array
     except (TypeError, ValueError) as error:
@@ -115,10 +115,10 @@ def on_device(array: AnyArray) -> AnyArray:
 
 
 def snapshot(tree: Any) -> Any:
-    """The tree with copies of its NumPy and pandas leaves, which their owner may yet overwrite."""
+    """The tree with copies of its NumPy arrays and tables, which their owner may yet overwrite."""
 
     def is_mutable(leaf: Any) -> bool:
-        return isinstance(leaf, np.ndarray) or is_pandas(leaf)
+        return isinstance(leaf, np.ndarray) or is_table(leaf)
 
     if not any(map(is_mutable, jax.tree.leaves(tree))):
         return tree
@@ -126,8 +126,8 @@ def snapshot(tree: Any) -> Any:
 
 
 def unlabelled(value: Any) -> Any:
-    """A pandas object of numbers as an array, and anything else as it is."""
-    if is_pandas(value):
+    """A table of numbers as an array, and anything else as it is."""
+    if is_table(value):
         with contextlib.suppress(TypeError, ValueError):
             return as_array("a table", value)
     return value

@@ -1,7 +1,8 @@
-"""The labels of pandas objects, and the names that entries get from them. pandas is optional."""
+"""The labels of tables, and the names that entries get from them. pandas is optional."""
 
 import contextlib
 import itertools
+import re
 import sys
 import traceback
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,12 +15,27 @@ Axes = tuple[Any, ...]
 """For each axis of an array, its labels: a pandas index, or a `range` if it has none."""
 
 Labels = dict[str, Axes]
-"""The axes of the pandas objects among some arguments, by names such as `upper['price']`."""
+"""The axes of the tables among some arguments, by names such as `upper['price']`."""
 
 
-def is_pandas(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+def is_table(value: Any) -> bool:
+    """Whether it is a pandas Series or DataFrame, or an xarray DataArray."""
+    return _is_instance(value, "pandas", "Series", "DataFrame") or _is_instance(
+        value, "xarray", "DataArray"
+    )
+
+
+def _is_instance(value: Any, library: str, *names: str) -> bool:
+    module = sys.modules.get(library)
+    return module is not None and isinstance(value, tuple(getattr(module, x) for x in names))
+
+
+def axes_of(table: Any) -> Axes:
+    if _is_instance(table, "xarray", "DataArray"):
+        # xarray calls a dimension that has no name dim_0, dim_1 and so on.
+        indexes = ((table.get_index(x), None if str(x)[:4] == "dim_" else x) for x in table.dims)
+        return tuple(axis if axis.nlevels > 1 else axis.rename(name) for axis, name in indexes)
+    return tuple(table.axes)
 
 
 def import_pandas() -> Any:
@@ -63,32 +79,30 @@ def named_leaves(name: str, tree: Any) -> dict[str, Any]:
 
 
 def labels_in(**arguments: Any) -> Labels:
+    """The labels of the tables in some arguments, and of the problems in them."""
     if "pandas" not in sys.modules:
         return {}
-    return {
-        name: tuple(leaf.axes)
-        for argument, tree in arguments.items()
-        if not isinstance(tree, np.ndarray | jax.Array | float | None)
-        for name, leaf in named_leaves(argument, tree).items()
-        if is_pandas(leaf)
-    }
+    labels: Labels = {}
+    for argument, tree in arguments.items():
+        if isinstance(tree, np.ndarray | jax.Array | float | None):
+            continue
+        leaves = jax.tree.leaves_with_path(tree, lambda x: is_numbers(x) or hasattr(x, "_noted"))
+        for path, leaf in leaves:
+            key = jax.tree_util.keystr(path)
+            if is_table(leaf):
+                labels[argument + key] = axes_of(leaf)
+            elif _is_instance(leaf, "xarray", "Dataset"):
+                labels |= labels_in(**{argument + key: dict(leaf)})
+            elif hasattr(leaf, "_noted"):
+                for name, axes in leaf._noted.get("labels", {}).items():
+                    labels[key.join(split_name(name))] = axes
+    return labels
 
 
-def require_one_order(labels: Labels) -> None:
-    """Refuse labels that agree but for their order, since entries pair by position."""
-    seen: list[tuple[str, Any]] = []
-    for name, axes in labels.items():
-        for axis in axes:
-            alike = [(other, known) for other, known in seen if len(known) == len(axis)]
-            if any(axis.equals(known) for _, known in alike):
-                continue
-            for other, known in alike:
-                if set(known) == set(axis) and list(known) != list(axis):
-                    raise ValueError(
-                        f"{name} has the labels of {other} in another order. Entries are matched "
-                        f"by position, so reindex {name} first."
-                    )
-            seen.append((name, axis))
+def split_name(name: str) -> tuple[str, str]:
+    """The argument, and the path within it."""
+    argument = re.split(r"\W", name)[0]
+    return argument, name[len(argument) :]
 
 
 def axes_for(shape: Sequence[int], *sources: Axes) -> Axes:

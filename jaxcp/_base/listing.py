@@ -51,7 +51,9 @@ def block(
     lower, upper, marginal = (np.asarray(x, level.dtype) for x in (lower, upper, marginal))
     if violation is None:
         # Unlike `z - clip(z - f)`, this does not lose a small f beside a huge z.
-        inside = np.abs(np.clip(marginal, level - upper, level - lower))
+        inside = np.abs(
+            np.clip(np.where(lower == upper, 0, marginal), level - upper, level - lower)
+        )
         violation = np.maximum(inside, np.maximum(lower - level, level - upper))
     columns = lower, level, upper, marginal, np.asarray(violation, level.dtype)
     return Block(name, axes, *(np.broadcast_to(x, level.shape).ravel() + 0 for x in columns))

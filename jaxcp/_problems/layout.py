@@ -1,6 +1,5 @@
 """How the pytrees of an `MCP`, its unknowns, bounds and arguments, become flat arrays."""
 
-import contextlib
 import difflib
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -12,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxcp._base.inputs import as_array, cast, floating_arrays, on_device, shape_error, unlabelled
-from jaxcp._base.labels import advice_on_tracers, is_numbers, is_pandas
+from jaxcp._base.labels import advice_on_tracers, is_numbers, is_table
+from jaxcp._problems.tables import with_tables
 
 _DEFAULT_BOUNDS = {"lower": 0.0, "upper": math.inf}
 
@@ -99,7 +99,7 @@ def _matched(name: str, tree: Any, like: Any, default: float | None) -> Iterator
 
 
 def _is_indexed_by(table: Any, keys: Mapping[Any, Any]) -> bool:
-    return is_pandas(table) and any(key in table for key in keys)
+    return is_table(table) and hasattr(table, "keys") and any(key in table for key in keys)
 
 
 def _require_keys(name: str, given: list[Any], known: list[Any], *, complete: bool) -> None:
@@ -157,41 +157,14 @@ class Arguments:
 def flat_function(
     f: Callable[..., Any], layout: Layout, arguments: Arguments
 ) -> Callable[[Array, dict[str, Any]], Array]:
-    """f, from a vector and the arguments' data to a vector.
-
-    An f that can use pandas objects, by converting them itself, gets them. Any other gets arrays.
-    """
-    tables = {name: x for name, x in arguments.leaves.items() if is_pandas(x)}
+    """f, from a vector and the arguments' data to a vector."""
+    tables = {name: x for name, x in arguments.leaves.items() if is_table(x)}
 
     def call(z: Array, data: dict[str, Any]) -> Array:
         with advice_on_tracers():
             return layout.flatten_result(f(layout.restore(z), *arguments.restore(data)))
 
-    def call_with_tables(z: Array, data: dict[str, Any]) -> Array:
-        # Asked of a traced z, since pandas would take in a concrete one where a solve cannot.
-        with contextlib.suppress(Exception):
-            jax.eval_shape(lambda z: call(z, data | tables), z)
-            data = data | tables
-        try:
-            return call(z, data)
-        except (TypeError, AttributeError, IndexError) as error:
-            for name, table in tables.items():
-                error.add_note(_how_it_arrives(name, table))
-            raise
-
-    return call_with_tables if tables else call
-
-
-def _how_it_arrives(name: str, table: Any) -> str:
-    if is_pandas(unlabelled(table)):
-        return (
-            f"{name} holds more than numbers, so it reaches f unconverted. Pass dict(table), whose "
-            "columns of numbers become arrays; pd.get_dummies makes a matrix of a column of names."
-        )
-    return (
-        f"{name} reaches f as an array, without labels. To take columns by name, pass dict(table). "
-        "A row's position is table.index.get_loc(label)."
-    )
+    return with_tables(call, tables) if tables else call
 
 
 def flat_inputs(layout: Layout, arguments: Arguments) -> tuple[Array, dict[str, Any]]:

@@ -16,7 +16,7 @@ from jaxcp._policy.large import DENSE_FALLBACK, DENSE_UNLESS_TRIDIAGONAL
 from jaxcp._problems.base import Report
 from jaxcp._problems.bounds import BoundedProblem, stored_bounds
 from jaxcp._problems.jacobians import Sparsity, colouring_for
-from jaxcp._problems.layout import Arguments, Layout, flat_function, flat_inputs, unknowns
+from jaxcp._problems.layout import Arguments, flat_function, flat_inputs, unknowns
 from jaxcp._problems.matrices import vector_function, wants_dense, wants_operator
 from jaxcp._xla.function import Function
 
@@ -32,7 +32,7 @@ class MCP(BoundedProblem):
         lower: A scalar, or a pytree like `z` in which a scalar may stand for any part and a
             dictionary may leave keys out.
         upper: The same.
-        args: A tuple of further arguments of `f`. pandas objects arrive as arrays.
+        args: A tuple of further arguments of `f`. pandas and xarray tables arrive as arrays.
         preconditioner: A linear JAX function that approximates `v -> J^-1 v`, where J is the
             Jacobian of `f` and `v` has the structure of `z`. It speeds up the iterative solves
             of a large problem, whose Jacobian is then never formed, and changes no answer.
@@ -72,7 +72,7 @@ class MCP(BoundedProblem):
         self._assign(preconditioner=preconditioner)
         self._assign(_sparsity=None if sparsity is None else Sparsity(sparsity))
 
-    def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
+    def _box(self, z0: Any) -> NonlinearBox:
         layout, arguments = unknowns(z0, self._lower, self._upper), Arguments(self.args)
         origin, data = flat_inputs(layout, arguments)
 
@@ -93,7 +93,11 @@ class MCP(BoundedProblem):
             function = Function(lambda *x: flat_f(*x).astype(origin.dtype), origin, data)
         lower = layout.flatten_bound("lower", self._lower, origin.dtype)
         upper = layout.flatten_bound("upper", self._upper, origin.dtype)
-        form = NonlinearBox(function, lower, upper, origin)
+        return NonlinearBox(function, lower, upper, origin)
+
+    def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
+        form = self._box(z0)
+        function, origin = form.function, form.origin
         kinds = solver, NonlinearBox, LargeNonlinearBox
         if wants_dense(*kinds, origin.size):
             return form, None
@@ -104,11 +108,12 @@ class MCP(BoundedProblem):
         is_factored = colouring is not None and colouring.route is Route.FACTOR
         if origin.size <= DENSE_FALLBACK and not (is_factored or wants_operator(*kinds)):
             return form, None
-        return LargeNonlinearBox(form, self._flat_preconditioner(layout, origin), colouring), None
+        return LargeNonlinearBox(form, self._flat_preconditioner(z0, origin), colouring), None
 
-    def _flat_preconditioner(self, layout: Layout, origin: Array) -> Function | None:
+    def _flat_preconditioner(self, z0: Any, origin: Array) -> Function | None:
         if (inverse := self.preconditioner) is None:
             return None
+        layout = unknowns(z0, self._lower, self._upper)
 
         def flat(v: Array) -> Array:
             return layout.flatten_result(inverse(layout.restore(v)), "preconditioner")

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxcp._base.advice import Tried
+from jaxcp._base.alignment import require_same_orientation
 from jaxcp._base.inputs import snapshot
-from jaxcp._base.labels import labels_in, require_one_order
+from jaxcp._base.labels import Labels, labels_in, named_leaves, split_name
 from jaxcp._base.pytree import is_concrete
 from jaxcp._methods.base import Solver
 from jaxcp._problems.base import Problem
@@ -12,11 +15,25 @@ from jaxcp._problems.mcp import MCP
 
 
 def call_notes(problem: Problem, solver: Solver | None, z0: Any, **limits: Any) -> dict[str, Any]:
-    """Raises if the labels of `z0` are out of order. The values are plain, for pickles' sake."""
-    own = labels_in(z0=z0)
-    if own:
-        require_one_order(problem._labels | own)
+    """Raises if labels disagree. The values are of plain types, so that they can be pickled."""
+    labels = problem._aligned(labels_in(z0=z0))
+    _require_bounds_like_arguments(labels, z0)
     named = None if solver is None else type(solver).__name__
     tried = Tried(named, **{name: limit is not None for name, limit in limits.items()})
     start = snapshot(z0) if isinstance(problem, MCP) and is_concrete(z0) else None
-    return {"labels": problem._labels | own, "tried": tuple(tried), "start": start}
+    return {"labels": labels, "tried": tuple(tried), "start": start}
+
+
+def _require_bounds_like_arguments(labels: Labels, z0: Any) -> None:
+    """An unknown whose start has no labels is taken to have those of the arguments of its shape."""
+    for name, axes in labels.items():
+        argument, path = split_name(name)
+        if argument in ("lower", "upper") and f"z0{path}" not in labels:
+            start = named_leaves("", z0).get(path)
+            shape = tuple(map(len, axes)) if start is None else np.shape(start)
+            arguments = {
+                other: known
+                for other, known in labels.items()
+                if other.startswith("args") and tuple(map(len, known)) == shape
+            }
+            require_same_orientation(name, axes, arguments)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcp._base.inputs import as_array, cast
-from jaxcp._base.labels import advice_on_tracers
+from jaxcp._base.labels import Labels, advice_on_tracers
 from jaxcp._base.public import is_public
 from jaxcp._base.pytree import is_concrete, select
 from jaxcp._base.solution import Solution
@@ -42,6 +42,8 @@ class Instance(NamedTuple):
     """Whether instances take so little time that a loop around them would slow a CPU down."""
     lanes: int
     """How many instances such a loop should take at each turn."""
+    labels: Labels
+    """Those of the problem and its start."""
 
 
 def complete_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -117,6 +119,7 @@ def _trace(
 ) -> Instance:
     quick: list[bool] = []
     lanes: list[int] = []
+    labels: Labels = {}
 
     def run(plan: Plan, task: Task, smoothing: Array | None) -> Attempt:
         form, first = task.form, plan.policy(task.form)[0]
@@ -130,7 +133,9 @@ def _trace(
             z0 = arguments.trees(rows)[-1]
         elif callable(z0):
             z0 = arguments.call(z0, rows)
-        return solve_with(run, _build(build, arguments, rows), **options | {"z0": z0})
+        solution = solve_with(run, _build(build, arguments, rows), **options | {"z0": z0})
+        labels.update(solution._notes["labels"])
+        return solution
 
     def one(start: Any, rows: list[Array]) -> tuple[Any, Array, Any]:
         solution = solve_row(rows, start if warm_start else options["z0"])
@@ -154,7 +159,7 @@ def _trace(
         return jax.core.eval_jaxpr(traced.jaxpr, inputs[: len(shared)], *inputs[len(shared) :])
 
     closed = jax.make_jaxpr(closure_free)(*shared, *starts, *rows) if shared else traced
-    return Instance(Program(closed), shared, starts, results, all(quick), min(lanes))
+    return Instance(Program(closed), shared, starts, results, all(quick), min(lanes), labels)
 
 
 def _build(build: Callable[..., Problem], arguments: Arguments, rows: list[Array]) -> Problem:

@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 
+from jaxcp._base.alignment import have_same_labels, require_one_order, require_same_orientation
 from jaxcp._base.inputs import AnyArray, as_array, cast, common_dtype
+from jaxcp._base.labels import Labels, axes_of, is_table
 from jaxcp._base.pytree import is_concrete
 
 
@@ -55,6 +57,7 @@ class Column:
         if not is_concrete(value):
             raise traced_error(name)
         self.name, self.axes, self.key_kind = name, axes, None
+        self.labels = axes_of(value) if is_table(value) else ()
         if isinstance(value, jax.Array):
             if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
                 self.key_kind, value = jax.random.key_impl(value), jax.random.key_data(value)
@@ -137,6 +140,7 @@ class Params:
         else:
             raise TypeError("a Grid must be the only parameter of a sweep: add the rest as axes")
         self.count = math.prod(self.shape)
+        self._require_one_order()
         stated = [each.rows.dtype for each in self.columns if not each.is_weak]
         common_dtype([dtype for dtype in stated if dtype.kind == "f"])  # warns of lost precision
 
@@ -153,6 +157,34 @@ class Params:
     def add_z0(self, z0: Any) -> None:
         self._add("z0", z0, tuple(range(len(self.shape))))
         self._has_z0 = True
+        self._require_one_order()
+
+    def _require_one_order(self) -> None:
+        """Of the instances. The axes of a grid are independent of each other."""
+        for axis in range(len(self.shape)):
+            along = [each for each in self.columns if each.labels and axis in each.axes]
+            require_one_order({x.name: (x.labels[x.axes.index(axis)],) for x in along})
+
+    def require_aligned(self, labels: Labels) -> None:
+        """Check the rows of tables against each other and the `labels` of the problem."""
+        tables = [each for each in self.columns if len(each.labels) > len(each.axes)]
+        rows = {each.name: each.labels[len(each.axes) :] for each in tables}
+        require_one_order(labels | rows)
+        known = [axis for axes in labels.values() for axis in axes]
+        for each in tables:
+            others = {name: axes for name, axes in (labels | rows).items() if name != each.name}
+            if len(own := rows[each.name]) > 1:
+                shape = list(map(len, own))
+                alike = {name: x for name, x in others.items() if list(map(len, x)) == shape}
+                require_same_orientation(each.name, own, alike)
+            first, last = each.labels[0], each.labels[-1]
+            is_known = [any(have_same_labels(x, axis) for axis in known) for x in (first, last)]
+            if len(first) == len(last) > 1 and is_known == [True, False]:
+                raise ValueError(
+                    f"{each.name} must have a row for each instance, but its rows have the "
+                    f"problem's labels ({', '.join(map(str, first[:3]))}) and its columns do not. "
+                    "Transpose it. If this is meant, pass an array without labels."
+                )
 
     @property
     def arguments(self) -> Arguments:

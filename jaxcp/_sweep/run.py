@@ -64,6 +64,7 @@ def sweep(
             data.add_z0(options["z0"])
             options["z0"] = None
         instance = trace_instance(build, data.arguments, output, options, warm_start)
+        data.require_aligned(instance.labels)
         solver = ChunkSolver(instance, data, None if chunk_size is None else int(chunk_size))
         results, store = Results(instance.results, data.count), None
 

@@ -10,10 +10,11 @@ from jaxcp._base.inputs import shape_error
 from jaxcp._base.labels import (
     Axes,
     axes_for,
+    axes_of,
     entry_names,
     import_pandas,
     is_numbers,
-    is_pandas,
+    is_table,
     is_unlabelled,
     path_name,
     unknown_axes,
@@ -53,7 +54,7 @@ def _parameters(grid: Grid) -> Columns:
         for path, leaf in jax.tree.leaves_with_path({name: axis}, is_leaf=is_numbers):
             is_key = isinstance(leaf, jax.Array) and leaf.dtype.name.startswith("key")
             values = np.asarray(jax.random.key_data(leaf) if is_key else leaf)[places.ravel()]
-            index, *labels = leaf.axes if is_pandas(leaf) else [None]
+            index, *labels = axes_of(leaf) if is_table(leaf) else [None]
             if index is not None and not is_unlabelled(index):
                 yield f"{path_name(path, name)}.index", index.to_numpy()[places.ravel()]
             yield from _entries(path_name(path, name), values, 1, tuple(labels))

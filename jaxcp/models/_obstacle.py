@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxcp._base.annotated import Labelled
 from jaxcp._base.inputs import as_array
-from jaxcp._base.pytree import Node
 from jaxcp._base.solution import Solution
 from jaxcp._methods.base import Solver
 from jaxcp._problems.lcp import LCP
@@ -32,7 +32,7 @@ class ObstacleEquilibrium(NamedTuple):
     solution: Solution
 
 
-class Obstacle(Node):
+class Obstacle(Labelled):
     """The height u with `lower <= u <= upper`, and `-laplacian(u) = load` wherever it is between.
 
     The region is an interval, rectangle or box with a corner at the origin, and u is given on its
@@ -51,6 +51,7 @@ class Obstacle(Node):
         lengths: The region's extent along each axis, as Python numbers, or one for all.
     """
 
+    _dimensions: ClassVar = {"load": "n"}
     _static = ("shape", "lengths")
     shape: tuple[int, ...]
     lengths: tuple[float, ...]

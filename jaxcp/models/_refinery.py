@@ -1,6 +1,6 @@
 """Production planning under uncertain yields and demands."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,8 @@ class Refinery(Labelled):
         capacity: The most raw material that can be processed in all.
         probabilities: Shape (s,). None makes them equal.
     """
+
+    _dimensions: ClassVar = {"costs": "m", "yields": "pm", "demands": "sp"}
 
     costs: Array
     yields: Array

@@ -1,6 +1,6 @@
 """The equilibrium of manufacturers, retailers and demand markets."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +57,13 @@ class SupplyChain(Labelled):
         handling_slope: Shape (r,) or (r, r).
         delivery_slope: Shape (r, k).
     """
+
+    _dimensions: ClassVar = {
+        **dict.fromkeys(["shipping_cost", "shipping_slope"], "mr"),
+        **dict.fromkeys(["delivery_cost", "delivery_slope"], "rk"),
+        **{"production_cost": "m", "handling_cost": "r", "demand": "k"},
+        **{"production_slope": "mm", "handling_slope": "rr", "demand_slope": "kk"},
+    }
 
     shipping_cost: Array
     delivery_cost: Array

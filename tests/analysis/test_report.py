@@ -70,6 +70,29 @@ def test_a_broken_model_leads_to_the_faulty_name(fault, text, innocent):
     assert innocent not in " ".join(found.findings)
 
 
+def test_a_report_compiles_nothing_that_the_solve_has_not(caplog):
+    def f(z, demand):
+        return jnp.cbrt(z + 1) * jnp.array([1.0, 0.0]) - demand
+
+    problem = MCP(f, args=(pd.Series([2.0, 1.0], TOWNS),))
+    solution = solve(problem, z0=np.ones(2))
+    with jax.log_compiles():
+        assert "No row depends on z[Burton]" in " ".join(report(problem, solution).findings)
+    assert not [x for x in caplog.messages if x.startswith("Compiling")]
+
+
+@pytest.mark.parametrize("spent", [1.0, 0.99])
+def test_a_numeraire_whose_market_does_not_clear_is_named(spent, dtype):
+    def excess_supply(price, spent):
+        return 1 - spent * jnp.array([0.3, 0.7], dtype) * price.sum() / price
+
+    bounds = pd.Series([1, 0], ["gold", "corn"]), pd.Series([1, np.inf], ["gold", "corn"], dtype)
+    problem = MCP(excess_supply, *bounds, (spent,))
+    findings = report(problem, solve(problem, z0=np.ones(2, dtype))).findings
+    assert len(findings) == (spent < 1)
+    assert all("z[gold] (0.0326)" in x and "does not clear" in x for x in findings)
+
+
 def stopped(z, f=None, status=Status.STALLED, **fields):
     """The solution of a solve that got no further than z, so that nothing needs compiling."""
     numbers = {"status": np.array(status, np.int32), "residual": np.zeros(np.shape(status))}
@@ -88,7 +111,7 @@ def stopped(z, f=None, status=Status.STALLED, **fields):
         (lambda z: jax.lax.while_loop(lambda x: x[0] < -9, jnp.abs, z) - 2, None),
     ],
 )
-def test_the_usual_slips_are_found_and_no_others(f, text):
+def test_the_usual_errors_are_found_and_no_others(f, text):
     z = np.ones(2)
     findings = report(MCP(f), stopped(z, f(z))).findings
     assert len(findings) == (text is not None)
