@@ -17,10 +17,13 @@ from jaxcp._linalg.colouring import Colouring
 from jaxcp._linalg.derived import Block
 from jaxcp._linalg.direct import Triplets
 from jaxcp._linalg.krylov import Map
-from jaxcp._linalg.operators import MatrixFree, Operator
+from jaxcp._linalg.operators import Dense, MatrixFree, Operator, Stored
 from jaxcp._linalg.pattern import Route
 from jaxcp._linalg.sparse import SparseMatrix
 from jaxcp._linalg.systems import Scaled
+
+DENSE_ON_REQUEST = 5000
+"""Up to this many unknowns, a solver that the user names gets a dense copy if it needs one."""
 
 
 class LargeBox(Box):
@@ -37,7 +40,7 @@ class LargeBox(Box):
 
     @abc.abstractmethod
     def entries_at(self, z: Array) -> Triplets:
-        """The Jacobian's entries, unless the route is to iterate."""
+        """The Jacobian's entries. Where its pattern is unknown, that is all of them."""
 
     @abc.abstractmethod
     def densified(self) -> Box:
@@ -98,8 +101,13 @@ class OperatorBox(LargeBox):
         return self.M.route if is_stored else Route.ITERATE  # type: ignore[attr-defined]
 
     def entries_at(self, z: Array) -> Triplets:
-        assert isinstance(self.M, SparseMatrix)
-        return Triplets(*self.M.entries_to_factor())
+        if isinstance(self.M, SparseMatrix):
+            return Triplets(*self.M.entries_to_factor())
+        return Triplets(*_as_dense(self.M).entries())
+
+    def stored(self) -> "OperatorBox":
+        """The same problem, with a matrix whose entries can be read."""
+        return self if isinstance(self.M, Stored) else self._replace(M=_as_dense(self.M))
 
     def jacobian(self, z: Array) -> Array:
         return self.M.todense()
@@ -133,7 +141,8 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
         return Route.ITERATE if self.colouring is None else self.colouring.route
 
     def entries_at(self, z: Array) -> Triplets:
-        assert self.colouring is not None
+        if self.colouring is None:
+            return Triplets(*_as_dense(self.linearise(z)).entries())
         return self.colouring.entries(self.linearise(z))
 
     def compiled_apart(self) -> contextlib.nullcontext[Self]:  # type: ignore[override]
@@ -145,3 +154,13 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
 
     def linearise(self, z: Array) -> Operator:
         return MatrixFree(jax.linearize(self.smooth_evaluate, z)[1], z)
+
+
+def _as_dense(matrix: Operator) -> Dense:
+    if not matrix.is_dense and matrix.shape[-1] > DENSE_ON_REQUEST:
+        raise TypeError(
+            f"this solver factors a matrix, but the entries for {matrix.shape[-1]:,} unknowns "
+            "are not known. Give an LCP a sparse M or an MCP its sparsity, or use NewtonKrylov, "
+            "SparseInteriorPoint or the default (solver=None)"
+        )
+    return Dense(matrix.todense())

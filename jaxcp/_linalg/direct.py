@@ -18,6 +18,7 @@ from scipy.sparse.linalg import splu
 from jaxcp._linalg.gmres import Map, gmres, norm
 from jaxcp._linalg.ldl import SignedLDL, symmetrising_signs
 from jaxcp._linalg.pattern import Pattern, Route, place
+from jaxcp._xla.threads import in_parallel
 
 EPSILON = float(np.finfo(float).eps)
 HELD = 1e40
@@ -150,7 +151,8 @@ class Factoriser:
         layout, order = self._reordered, self._order
         matrix = sp.csc_array((self._shifted()[layout.data], layout.indices, layout.indptr))
         panel = None if self._symmetric is None else 1  # short columns gain nothing from panels
-        lu = splu(matrix, "NATURAL", 0.0, 1, panel, {"SymmetricMode": True})
+        with in_parallel():
+            lu = splu(matrix, "NATURAL", 0.0, 1, panel, {"SymmetricMode": True})
 
         def inverse(right: np.ndarray) -> np.ndarray:
             x = np.empty_like(right)
@@ -165,7 +167,8 @@ class Factoriser:
         weights = 1 / np.add.reduceat(np.abs(values), pattern.starts[:-1])
         matrix = pattern.matrix(values * weights[pattern.rows]).tocsc()
         matrix.eliminate_zeros()
-        lu = splu(matrix)
+        with in_parallel():
+            lu = splu(matrix)
         return lambda right: lu.solve(weights * right)
 
 

@@ -6,6 +6,7 @@ from scipy.sparse import csgraph
 
 from jaxcp._linalg.gmres import Map
 from jaxcp._linalg.pattern import Pattern
+from jaxcp._xla.threads import in_parallel
 
 
 class SignedLDL:
@@ -37,7 +38,8 @@ class SignedLDL:
     def factor(self, diagonal: np.ndarray) -> Map:
         """The inverse of the matrix with this diagonal. A zero pivot makes it wrong, silently."""
         self._triangle.data[self._diagonal] = self._signs * diagonal
-        self._solver.update(self._triangle, upper=True)
+        with in_parallel():
+            self._solver.update(self._triangle, upper=True)
         return lambda right: self._solver.solve(self._signs * right)
 
 

@@ -20,12 +20,14 @@ _ROUNDS = 8
 
 
 class Solved(NamedTuple):
-    x: Array
-    is_resolved: Array
+    """What a linear solver returns. A factorisation that is trusted gives x alone."""
+
+    x: Any
+    is_resolved: Any = True
     """Whether the residual met the target, or fell as far as rounding allows."""
-    is_usable: Array
+    is_usable: Any = True
     """Whether, failing that, the residual is small or x minimises it."""
-    iterations: Array
+    iterations: Any = 0
 
 
 class Scaled(NamedTuple):

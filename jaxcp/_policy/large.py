@@ -10,10 +10,11 @@ from jaxcp._linalg.pattern import Route
 from jaxcp._linalg.sparse import SparseMatrix
 from jaxcp._methods.base import Solver
 from jaxcp._methods.densified import Densified
-from jaxcp._methods.direct.nonlinear import JosephyNewton, LinearisingInteriorPoint, SmoothingNewton
-from jaxcp._methods.direct.stages import DirectInteriorPoint
-from jaxcp._methods.interior.sparse import InteriorStart
-from jaxcp._methods.newton.krylov import BriefNewton, NewtonKrylov
+from jaxcp._methods.direct.interior_point import DirectInteriorPoint
+from jaxcp._methods.direct.josephy import JosephyNewton
+from jaxcp._methods.direct.smoothing import SparseSmoothingNewton
+from jaxcp._methods.interior.sparse import SparseInteriorPoint
+from jaxcp._methods.newton.krylov import NewtonKrylov
 from jaxcp._methods.projection.accelerated import AcceleratedStart
 from jaxcp._methods.projection.extragradient import ExtragradientStart
 from jaxcp._policy.dense import affine_stages, nonlinear_stages
@@ -24,51 +25,59 @@ ALWAYS_DENSE = 64
 DENSE_UNLESS_TRIDIAGONAL = 400
 DENSE_FALLBACK = 1500
 """Up to this many, dense methods get what the sparse ones leave."""
-DENSE_ON_REQUEST = 5000
-"""Up to this many, a dense solver that the user names gets a dense copy."""
+
+_NEWTON, _INTERIOR = NewtonKrylov(), SparseInteriorPoint()
+_BRIEF_NEWTON = NewtonKrylov(steps=20)
+_ACCELERATED, _EXTRAGRADIENT = AcceleratedStart(), ExtragradientStart()
+_DIRECT, _JOSEPHY, _SMOOTHING = DirectInteriorPoint(), JosephyNewton(), SparseSmoothingNewton()
 
 
-def iterative_stages(form: LargeBox) -> tuple[Solver, ...]:
-    """Each method that only finds a start is followed by Newton's, which has the last word."""
-    if not isinstance(form, OperatorBox):
-        return NewtonKrylov(), InteriorStart(), NewtonKrylov()
+def _affine_stages(form: OperatorBox) -> tuple[Solver, ...]:
+    """A method that only comes near a solution is followed by one that ends on its active set."""
+    factoring = _DIRECT, _SMOOTHING, _DIRECT
+    slow_iterations = _EXTRAGRADIENT, _NEWTON, _INTERIOR, _NEWTON
+    # On a band, interior-point steps are faster than moving a free boundary a cell at a time.
+    on_a_band = _BRIEF_NEWTON, _INTERIOR, _BRIEF_NEWTON
+    route = _route(form)
+    if route is Route.FACTOR:
+        return factoring
     if is_narrow(form.M):
-        return BriefNewton(), InteriorStart(), BriefNewton()
-    newton = NewtonKrylov()
-    stages = newton, ExtragradientStart(), newton, InteriorStart(), newton
-    return (AcceleratedStart(), *stages) if form.preconditioner is None else stages
+        # Elimination needs no host, so a program that must hold all its code calls none.
+        return (*on_a_band, *factoring) if defers() else on_a_band
+    if form.preconditioner is not None:
+        return _NEWTON, *slow_iterations
+    if route is Route.ITERATE:
+        return _ACCELERATED, _NEWTON, *slow_iterations
+    on_a_grid = _ACCELERATED, _NEWTON, *factoring, *slow_iterations
+    if route is Route.ITERATE_FIRST:
+        return on_a_grid
+    return DirectInteriorPoint(only_if_faster=True), *on_a_grid  # the pattern is traced
 
 
-def direct_stages(form: LargeBox) -> tuple[Solver, ...]:
-    """The methods that factor on the host."""
-    if not isinstance(form, LargeNonlinearBox):
-        return DirectInteriorPoint(), SmoothingNewton(), DirectInteriorPoint()
-    exact, interior = JosephyNewton(), LinearisingInteriorPoint()
-    if form.colouring is not None and form.colouring.is_costly:
-        return interior, exact, SmoothingNewton(), exact
-    return exact, SmoothingNewton(), exact, interior, exact
+def _nonlinear_stages(form: LargeNonlinearBox) -> tuple[Solver, ...]:
+    factoring = _JOSEPHY, _SMOOTHING, _JOSEPHY, _DIRECT, _JOSEPHY
+    if form.colouring is None or _route(form) is Route.ITERATE:
+        return _NEWTON, _INTERIOR, _NEWTON
+    if form.route is Route.ITERATE_FIRST:
+        return _NEWTON, *factoring, _INTERIOR, _NEWTON
+    if form.colouring.is_costly:  # the interior-point method needs the fewest factorisations
+        return _DIRECT, _JOSEPHY, _SMOOTHING, _JOSEPHY, _NEWTON, _INTERIOR, _NEWTON
+    return *factoring, _NEWTON, _INTERIOR, _NEWTON
 
 
 def sparse_stages(form: LargeBox) -> tuple[Solver, ...]:
-    """The form's route says whether factoring or iterating comes first."""
-    iterative, direct = iterative_stages(form), direct_stages(form) if has_host() else ()
-    if form.route is Route.FACTOR and direct:
-        # The pattern of a nonlinear problem may be the user's, and wrong.
-        return direct if form.is_affine else (*direct, *iterative)
-    if form.route is Route.ITERATE:
-        # Band elimination needs no host, so a program that must hold everything calls none.
-        is_band = isinstance(form, OperatorBox) and is_narrow(form.M)
-        return (*iterative, *direct) if is_band and defers() else iterative
-    split = 1 + [isinstance(stage, NewtonKrylov) for stage in iterative].index(True)
-    stages = *iterative[:split], *direct, *iterative[split:]
-    if form.route is Route.UNKNOWN and direct:
-        return DirectInteriorPoint(if_best=True), *stages
-    return stages
+    if isinstance(form, LargeNonlinearBox):
+        return _nonlinear_stages(form)
+    assert isinstance(form, OperatorBox)
+    return _affine_stages(form)
 
 
 def named_stages(solver: Solver, form: Form) -> tuple[Solver, ...]:
     """What runs when the user names a solver."""
-    return (solver,)
+    if solver == _INTERIOR and isinstance(form, OperatorBox) and _route(form) is Route.FACTOR:
+        return (_DIRECT,)
+    is_linearising = isinstance(solver, DirectInteriorPoint) and not isinstance(form, OperatorBox)
+    return (solver, _JOSEPHY) if is_linearising or solver == _SMOOTHING else (solver,)
 
 
 def large_stages(form: LargeBox, warm: bool) -> tuple[Solver, ...]:
@@ -77,6 +86,10 @@ def large_stages(form: LargeBox, warm: bool) -> tuple[Solver, ...]:
     policy = affine_stages if form.is_affine else nonlinear_stages
     dense = policy(jax.eval_shape(type(form).densified, form), False)
     return *sparse_stages(form), *map(Densified, dense)
+
+
+def _route(form: LargeBox) -> Route:
+    return form.route if has_host() else Route.ITERATE
 
 
 def is_narrow(matrix: Any) -> bool:

@@ -15,6 +15,7 @@ from jax import Array
 from jaxcp._base.inputs import AnyArray, shape_error
 from jaxcp._base.pytree import is_concrete
 from jaxcp._base.status import Status
+from jaxcp._forms.large import DENSE_ON_REQUEST
 from jaxcp._linalg.direct import Triplets
 from jaxcp._linalg.operators import MatrixFree, Operator
 from jaxcp._linalg.pattern import Route, place
@@ -27,7 +28,6 @@ from jaxcp._linalg.sparse import (
 from jaxcp._methods.base import Solver
 from jaxcp._policy.large import (
     ALWAYS_DENSE,
-    DENSE_ON_REQUEST,
     DENSE_UNLESS_TRIDIAGONAL,
     is_narrow,
     is_tridiagonal,

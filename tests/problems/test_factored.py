@@ -16,7 +16,7 @@ from oracles import natural_residual
 import jaxcp
 from jaxcp import Status
 from jaxcp._linalg import direct, fill, pattern
-from jaxcp._xla import clock
+from jaxcp._xla import clock, threads
 
 MARKET = market()
 M, Q, LOWER, UPPER = MARKET.conditions()
@@ -73,8 +73,11 @@ def test_money_and_power_may_have_any_units(unit):
 
 def test_huge_prices_do_not_excuse_unmet_demand():
     q = MARKET._replace(cost=1e8 * MARKET.cost).conditions()[1]
-    solution = solve(q, solver=jaxcp.SparseInteriorPoint())
-    assert not solution.success or np.abs(solution.f[MARKET.prices]).max() < 1e-6
+    solution = solve(q)
+    assert solution.success
+    assert np.abs(solution.f[MARKET.prices]).max() < 1e-6
+    expected = 1e8 * MARKET.by_simplex().eqlin.marginals
+    np.testing.assert_allclose(solution.z[MARKET.prices], expected, rtol=1e-6)
 
 
 def test_huge_bounds_stand_for_none():
@@ -159,10 +162,40 @@ def test_bad_values_a_start_and_a_cap():
         assert np.isfinite(failure.z).all()
     cold = solve()
     assert solve(z0=cold.z).steps <= 1 < cold.steps
+    assert solve(Q * (1 + 1e-4), z0=cold.z).steps == 1
     short = solve(solver=jaxcp.SparseInteriorPoint(), max_steps=3, history=True)
     assert (short.status, short.steps) == (Status.MAX_STEPS, 3)
     assert np.isfinite(short.history).all()
     assert ((short.z >= LOWER) & (short.z <= UPPER)).all()
+
+
+def test_a_start_saves_steps_where_the_active_set_changes(rng):
+    start, steps = np.asarray(solve().z), np.zeros(2)
+    for _ in range(5):
+        q = MARKET._replace(demand=MARKET.demand * rng.lognormal(0, 0.1, 80)).conditions()[1]
+        warm, cold = solve(q, z0=start), solve(q)
+        assert_solves(warm, q)
+        assert warm.steps > 1, "the active set has changed"
+        steps += warm.steps, cold.steps
+    assert steps[0] < 0.8 * steps[1]
+
+
+def test_a_batch_is_one_call_of_the_host_whose_instances_keep_apart(rng, monkeypatch):
+    divide, sizes = threads._map, []
+
+    def in_two_threads(function, most_threads, size, *rest):
+        sizes.append(size)
+        return divide(function, lambda _: 2, size, *rest)
+
+    monkeypatch.setattr(threads, "_map", in_two_threads)
+    qs = Q * rng.uniform(0.95, 1.05, (5, len(Q)))
+    qs[1, 0], qs[2, MARKET.prices] = np.nan, -10
+    batch = solve(qs)
+    assert sizes == [5]
+    assert batch.status[1:3].tolist() == [Status.INVALID_INPUT, Status.INFEASIBLE]
+    for k in 0, 3, 4:
+        np.testing.assert_array_equal(batch.z[k], solve(qs[k]).z)
+    assert batch.success.sum() == 3
 
 
 def test_scenarios_under_jit_and_vmap_with_derivatives_in_all_data(rng):

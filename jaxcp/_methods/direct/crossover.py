@@ -5,26 +5,26 @@ import numpy as np
 from jaxcp._linalg.direct import EPSILON, HELD
 from jaxcp._linalg.gmres import gmres, norm
 from jaxcp._methods.direct.problem import ROUNDING, Candidate, HostBox
+from jaxcp._methods.newton.guess import ActiveBounds
 from jaxcp._verdict.estimated import ESTIMATE_TOLERANCE
 
-_GUESSES = 4
 _REFINEMENTS = 4
 _KRYLOV_STEPS = 12
 _STABLE = 1e-3  # a factor that solves no better than this is made again
 _REDUCTION = 1e-6  # of the residual by one refinement
 
 
-def crossover(box: HostBox, z: np.ndarray, at_lower: np.ndarray, at_upper: np.ndarray) -> Candidate:
-    """Hold these unknowns on their bounds and solve for the others; mend the guess a few times.
+def crossover(box: HostBox, z: np.ndarray, active: ActiveBounds, guesses: int = 4) -> Candidate:
+    """Hold these unknowns on their bounds and solve for the others; correct the guess a few times.
 
     The factor's proximal term makes each correction a shortest one, so where solutions are many
     the point stays near z, and thus inside the bounds.
     """
     best, wrong_before = Candidate(z, np.inf), np.inf
     fixed = box.lower == box.upper
-    for _ in range(_GUESSES):
-        z = np.where(at_lower | fixed, box.lower, np.where(at_upper, box.upper, z))
-        z = _balance_rows(box, z, ~(at_lower | at_upper | fixed))
+    for _ in range(guesses):
+        at_lower, at_upper = active = ActiveBounds(active.at_lower | fixed, active.at_upper)
+        z = _solve_free_rows(box, active.hold(z, box.lower, box.upper), active.free)
         candidate = box.assess(box.project(z))
         best = min(best, candidate, key=lambda each: each.error)
         if candidate.error <= ROUNDING:
@@ -35,12 +35,12 @@ def crossover(box: HostBox, z: np.ndarray, at_lower: np.ndarray, at_upper: np.nd
         wrong = int(np.count_nonzero(below | above | released))
         if not 0 < wrong < wrong_before:
             break
-        at_lower, at_upper = (at_lower & ~released) | below, (at_upper & ~released) | above
+        active = ActiveBounds((at_lower & ~released) | below, (at_upper & ~released) | above)
         wrong_before = wrong
     return best
 
 
-def _balance_rows(box: HostBox, z: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _solve_free_rows(box: HostBox, z: np.ndarray, free: np.ndarray) -> np.ndarray:
     box.linear.factor_and_solve(HELD * ~free, free * box.evaluate(z), _STABLE)
     for _ in range(_REFINEMENTS):
         right, terms = -box.evaluate(z) * free, box.terms(z)
@@ -56,10 +56,10 @@ def _balance_rows(box: HostBox, z: np.ndarray, free: np.ndarray) -> np.ndarray:
     return z
 
 
-def estimate_error(box: HostBox, landed: Candidate) -> tuple[float, bool]:
+def estimate_error(box: HostBox, solution: Candidate) -> tuple[float, bool]:
     """The largest entry of a Newton correction in the user's units, and whether there is one."""
-    free = box.is_free(landed.z)
-    right = box.evaluate(landed.z) * free
+    free = box.is_free(solution.z)
+    right = box.evaluate(solution.z) * free
     box.linear.factor(HELD * ~free)
     target = ESTIMATE_TOLERANCE * norm(right)
     change, left = _correct(box, free, right, target, 3)

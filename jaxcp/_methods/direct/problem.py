@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcp._linalg.direct import EPSILON, Factoriser
+from jaxcp._methods.newton.guess import ActiveBounds
 
 ROUNDING = 16 * EPSILON
 """The backward error at which nothing is left to gain."""
 
 
 class Candidate(NamedTuple):
-    """A point with what steers the search. The verdict is made afresh, in the user's units."""
+    """A point, and the measures by which the search ranks it. It is checked again afterwards."""
 
     z: np.ndarray
     distance: float
@@ -27,8 +28,8 @@ class HostBox:
         self.linear, self.scale = linear, linear.scale
         self.q, self.lower, self.upper = q * self.scale, lower / self.scale, upper / self.scale
         # A constant such as 0.1 + 0.2 - 0.3 can make a degenerate row impossible to meet exactly.
-        is_residue = np.abs(q) <= 1e-14 * np.abs(q).max()
-        self._constants = np.abs(self.q) * np.where(is_residue, 8 / ROUNDING, 1) + 1e-300
+        is_rounded_zero = np.abs(q) <= 1e-14 * np.abs(q).max()
+        self._constants = np.abs(self.q) * np.where(is_rounded_zero, 8 / ROUNDING, 1) + 1e-300
 
     def evaluate(self, z: np.ndarray) -> np.ndarray:
         return self.linear.matrix @ z + self.q
@@ -39,13 +40,14 @@ class HostBox:
     def is_free(self, z: np.ndarray) -> np.ndarray:
         return (z > self.lower) & (z < self.upper)
 
-    def pressed(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which unknowns are nearer to their lower bound than f pushes, and which to the upper."""
-        f = self.evaluate(z)
-        return z - self.lower <= f, z - self.upper >= f
+    def active_bounds(self, z: np.ndarray) -> ActiveBounds:
+        return ActiveBounds.guess(z, self.evaluate(z), self.lower, self.upper)
+
+    def natural_residual(self, z: np.ndarray, f: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(f, z - self.upper), z - self.lower)
 
     def distance(self, z: np.ndarray, f: np.ndarray) -> float:
-        return np.abs(np.minimum(np.maximum(f, z - self.upper), z - self.lower)).max()
+        return np.abs(self.natural_residual(z, f)).max()
 
     def residual(self, z: np.ndarray) -> float:
         """The natural residual in the user's units."""

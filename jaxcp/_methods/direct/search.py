@@ -6,13 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcp._linalg.direct import HELD, Refused, Triplets, factoriser
-from jaxcp._methods.direct.crossover import crossover, estimate_error
-from jaxcp._methods.direct.interior import follow_paths
+from jaxcp._linalg.fill import MOST_ENTRIES
+from jaxcp._linalg.pattern import place
+from jaxcp._methods.direct.crossover import estimate_error
+from jaxcp._methods.direct.path import follow_from, follow_paths
 from jaxcp._methods.direct.problem import ROUNDING, Candidate, HostBox
 from jaxcp._xla.clock import out_of_time
+from jaxcp._xla.threads import is_cancelled
 
 _VISIBLE = 1e-7  # a share of the data that rounding does not explain
 _POLISHES = 3
+_ENTRIES_FOR_A_THREAD = 5000  # with fewer, threads mostly wait for the interpreter
 _PROMISING = 1e3  # times the goal: a backward error that may pass, and so outranks any residual
 
 
@@ -22,7 +26,7 @@ class Request(NamedTuple):
     lower: Any
     upper: Any
     start: Any
-    """A point to try landing from first, or None."""
+    """A point that may be near a solution, or None."""
     steps: Any
     """How many may be taken."""
     history: Any
@@ -32,7 +36,7 @@ class Request(NamedTuple):
 
 class Outcome(NamedTuple):
     z: Any
-    has_landed: Any
+    has_converged: Any
     """Whether z is believed to solve the problem."""
     error: Any
     is_resolved: Any
@@ -50,7 +54,11 @@ class _Budget:
 
     @property
     def is_spent(self) -> bool:
-        return self.steps >= self.request.steps or out_of_time(self.request.clock)
+        return self.steps >= self.request.steps or self.is_out_of_time
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return out_of_time(self.request.clock) or is_cancelled()
 
     def spend(self, candidates: Iterator[Candidate]) -> Iterator[Candidate]:
         while not self.is_spent and (candidate := next(candidates, None)) is not None:
@@ -63,26 +71,34 @@ def search(request: Request, *, goal: float, if_best: bool, certifies: bool) -> 
     zeros, budget = np.zeros_like(request.q), _Budget(request)
     history = None if request.history is None else request.history.copy()
     z = np.clip(zeros, request.lower, request.upper) if request.start is None else request.start
-    has_landed, estimate, certificate = False, (np.inf, True), zeros
+    has_converged, estimate, certificate = False, (np.inf, True), zeros
     is_valid = np.isfinite(request.q).all() and (request.lower <= request.upper).all()
-    if is_valid and not out_of_time(request.clock):
+    if is_valid and not budget.is_out_of_time:
         try:
             with factoriser(len(z), request.entries, if_best=if_best) as linear:
                 box = HostBox(linear, request.q, request.lower, request.upper)
                 best = _best_point(
                     box, z / box.scale, request.start is not None, goal, budget, history
                 )
-                z, has_landed = box.scale * best.z, best.error <= _PROMISING * goal
-                if has_landed:
+                z, has_converged = box.scale * best.z, best.error <= _PROMISING * goal
+                if has_converged:
                     estimate = _estimate(box, best)
                 # Far out on a ray, any violation is small beside the terms but has no correction.
                 is_visible = box.residual(best.z) > _VISIBLE * np.abs(request.q).max()
-                is_doubtful = not has_landed or (is_visible and not estimate[1])
+                is_doubtful = not has_converged or (is_visible and not estimate[1])
                 if certifies and is_doubtful and not budget.is_spent:
                     certificate = _least_violation(box, budget)
         except Refused:
             pass
-    return Outcome(z, has_landed, *estimate, certificate, budget.steps, budget.is_spent, history)
+    return Outcome(z, has_converged, *estimate, certificate, budget.steps, budget.is_spent, history)
+
+
+def most_threads(request: Request, *, if_best: bool) -> int:
+    """For instances like this one. Each thread has a factor, and together they must fit."""
+    pattern = place(len(request.q), request.entries.rows, request.entries.columns).pattern
+    cost = pattern.envelope if if_best or pattern.ordering is None else pattern.ordering.cost
+    fitting = int(MOST_ENTRIES / (cost.entries + 1))
+    return max(1, min(fitting, 1 + len(pattern.keys) // _ENTRIES_FOR_A_THREAD))
 
 
 def _best_point(
@@ -95,7 +111,7 @@ def _best_point(
 ) -> Candidate:
     def candidates() -> Iterator[Candidate]:
         if is_warm:
-            yield crossover(box, start, *box.pressed(start))
+            yield from follow_from(box, start)
         yield from follow_paths(box)
 
     def rank(candidate: Candidate) -> tuple[float, float]:
@@ -112,9 +128,9 @@ def _best_point(
             break
     if best.error < np.inf:
         return best
-    at_lower, at_upper = box.pressed(best.z)
-    snapped = np.where(at_lower, box.lower, np.where(at_upper, box.upper, box.project(best.z)))
-    return best._replace(z=snapped)
+    return best._replace(
+        z=box.project(box.active_bounds(best.z).hold(best.z, box.lower, box.upper))
+    )
 
 
 def _estimate(box: HostBox, best: Candidate) -> tuple[float, bool]:
@@ -141,7 +157,7 @@ def _least_violation(box: HostBox, budget: _Budget) -> np.ndarray:
         level = np.where(is_y, np.abs(box.q).max() or 1.0, 1)
         joint = HostBox(linear, np.r_[np.zeros(size), box.q], level * lower, level * upper)
         point = _best_point(joint, joint.project(0 * joint.q), False, 32 * ROUNDING, budget).z
-        if out_of_time(budget.request.clock):
+        if budget.is_out_of_time:
             return np.zeros(size)
         # The slopes must vanish beside their own terms, so y is rid of noise and refined for them.
         point[is_y & (np.abs(point) <= 1e-9 * np.abs(point[is_y]).max())] = 0

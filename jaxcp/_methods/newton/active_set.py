@@ -14,6 +14,7 @@ from jaxcp._linalg.dense import diagonal_matrix, factor
 from jaxcp._linalg.scaling import own_units
 from jaxcp._methods.balanced import BalancedSolver
 from jaxcp._methods.base import halt_if
+from jaxcp._methods.newton.guess import ActiveBounds
 from jaxcp._methods.progress import Progress
 
 _REFINEMENTS = 4
@@ -47,10 +48,8 @@ class ActiveSet(BalancedSolver):
 
     def _step(self, setup: Balanced, state: _State) -> _State:
         form, z = setup.form, state.unclipped
-        lower, upper = form.bounds
-        f = form.evaluate(z)
-        at_lower, at_upper = z - lower <= f, z - upper >= f
-        free = ~at_lower & ~at_upper
+        active = ActiveBounds.guess(z, form.evaluate(z), *form.bounds)
+        free = active.free
         proximal = jnp.where(free, epsilon(z.dtype) ** 0.75, jnp.ones_like(z))
         block = masked(form.M, free)
         rows, columns = own_units(block, z)
@@ -60,6 +59,6 @@ class ActiveSet(BalancedSolver):
             step = columns * factors.solve(jnp.where(free, rows * form.evaluate(z), 0))
             return z - jnp.where(free, step, 0)
 
-        z = lax.fori_loop(0, _REFINEMENTS, refine, form.snap(z, f))
+        z = lax.fori_loop(0, _REFINEMENTS, refine, active.hold(z, *form.bounds))
         progress = state.progress.update(largest(form.natural_residual(z, form.evaluate(z))))
         return _State(form.project(z), z, progress, halt_if(progress.idle >= _PATIENCE))

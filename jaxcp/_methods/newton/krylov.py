@@ -8,21 +8,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.precision import epsilon
-from jaxcp._base.pytree import finite_or_zero
+from jaxcp._base.pytree import all_finite, finite_or_zero
 from jaxcp._forms.base import largest
 from jaxcp._forms.large import LargeBox
 from jaxcp._linalg.krylov import budget, norm
 from jaxcp._linalg.systems import Scaled
 from jaxcp._methods.base import Attempt, IterativeSolver, Limits, halt_if
 from jaxcp._methods.confirming import leaving_steps
+from jaxcp._methods.newton.guess import ActiveBounds
+from jaxcp._methods.newton.line_search import backtrack, geometric, towards
 from jaxcp._methods.progress import Progress
+from jaxcp._methods.settings import require_count
 from jaxcp._verdict.check import Check
 from jaxcp._verdict.estimated import ESTIMATE_TOLERANCE, Estimate, check_estimated
 
 _PATIENCE = 12
-_FAILED_SOLVE = 3  # counts as this many further idle steps, for it takes long
+_FAILED_SOLVE = 3
 _ROUGH = 0.05  # the tolerance of linear solves while the active set is far from settled
-_TRIALS = 12
+_LENGTHS = *geometric(0.5, 3), *(length / 8 for length in geometric(0.2, 9))
 
 
 class Linearisation(NamedTuple):
@@ -62,14 +65,28 @@ class NewtonKrylov(IterativeSolver):
     whichever works. It converges from any start for an M-matrix (Hintermueller, Ito and Kunisch),
     and from near a regular solution of any problem. Where f is nonlinear, a step is shortened until
     the linear model holds. The size of the last step estimates the error of the answer.
+
+    Attributes:
+        steps: A limit on its steps that also holds under a higher `max_steps`.
     """
+
+    steps: int | None = None
 
     _accepts = (LargeBox,)
     _resumes = True
 
+    def __post_init__(self) -> None:
+        if self.steps is not None:
+            require_count(self, "steps", 1)
+
     def _step_cap(self, form: LargeBox) -> int:
         # A free boundary may have to cross the grid one cell at a time.
-        return 200 + math.isqrt(form.size)
+        return self.steps or 200 + math.isqrt(form.size)
+
+    def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
+        if self.steps is not None:
+            limits = leaving_steps(limits, before, self.steps)
+        return super()._run(form, start, limits, before)
 
     def _setup(self, form: LargeBox, start: Array) -> Linearisation:
         return Linearisation.of(form)
@@ -98,10 +115,9 @@ class NewtonKrylov(IterativeSolver):
         form, z, f = setup.form, state.point, state.f
         jacobian, (lower, upper), eps = setup.at(z), form.bounds, epsilon(z.dtype)
         push = (f + jacobian.matrix @ state.excess) / jacobian.scale
-        at_lower = (z - lower + state.excess < push) | (lower == upper)
-        at_upper = z - upper + state.excess > push
-        free = ~at_lower & ~at_upper
-        held = jnp.where(at_lower, lower, jnp.where(at_upper, upper, z))
+        # With ties held, a free boundary would cross an unloaded region one cell at a time.
+        active = ActiveBounds.guess(z, push - state.excess, lower, upper, holds_ties=False)
+        free, held = active.free, active.hold(z, lower, upper)
 
         precise = state.is_near | (free == state.free).all()
         shift = jnp.where(state.needs_shift, eps**0.5 * jacobian.scale, 0)
@@ -109,75 +125,58 @@ class NewtonKrylov(IterativeSolver):
         tolerance = jnp.where(precise, ESTIMATE_TOLERANCE, _ROUGH).astype(z.dtype)
         step, resolved, _, spent = form.block(jacobian, free, shift).solve(right, tolerance)
         aim = jnp.where(free, z + step, held)
-        point = form.project(aim)
         error = largest(jnp.maximum(jnp.abs(aim - z), jnp.abs(state.excess)))
-        if form.is_affine:
-            f, whole = form.evaluate(point), jnp.array(True)
-        else:
-            point, f, length = shorten(form, jacobian, z, f, point, _merit(form, jacobian, z, f))
-            whole = length == 1
+        merit = _merit(form, jacobian, z, f)
+        point, f, length = advance(form, jacobian, z, f, form.project(aim), merit)
 
         progress = state.progress.update(_merit(form, jacobian, point, f), 0.98)
-        idle = progress.idle + jnp.where(resolved | (progress.idle == 0), 0, _FAILED_SOLVE)
+        progress = after_linear_solve(progress, resolved, _FAILED_SOLVE)
+        spent += state.iterations
         return _State(
             point=point,
             f=f,
-            excess=jnp.where(whole, aim - point, 0),
+            excess=jnp.where(length == 1, aim - point, 0),
             free=free,
             is_near=error <= eps**0.4 * largest(point),
             needs_shift=~resolved & ~state.needs_shift,
             estimate=Estimate(jnp.where(precise, error, jnp.inf), resolved & ~state.needs_shift),
-            iterations=state.iterations + spent,
-            progress=progress._replace(idle=idle),
-            halt=halt_if((idle >= _PATIENCE) | (state.iterations + spent > budget(len(z)))),
+            iterations=spent,
+            progress=progress,
+            halt=halt_if((progress.idle >= _PATIENCE) | (spent > budget(len(z)))),
         )
 
 
-class BriefNewton(NewtonKrylov):
-    """For a band matrix, where an interior-point method beats a long walk of the free boundary."""
-
-    def _step_cap(self, form: LargeBox) -> int:
-        return 20
-
-    def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
-        if before is None:
-            limits = leaving_steps(limits, before, self._step_cap(form))
-        return super()._run(form, start, limits, before)
+def after_linear_solve(progress: Progress, is_resolved: Array, penalty: int) -> Progress:
+    """A solve that fails takes long, so without progress it counts as `penalty` more idle steps."""
+    is_wasted = ~is_resolved & (progress.idle > 0)
+    return progress._replace(idle=progress.idle + jnp.where(is_wasted, penalty, 0))
 
 
 def _merit(form: LargeBox, jacobian: Scaled, z: Array, f: Array) -> Array:
     return norm(form.natural_residual(z, f / jacobian.scale) * jnp.sqrt(jacobian.scale))
 
 
-def shorten(
+def advance(
     form: LargeBox, jacobian: Scaled, z: Array, f: Array, aim: Array, merit: Array
 ) -> tuple[Array, Array, Array]:
     """The point furthest towards `aim` where f is near its linear model, f there, and the length.
 
     The merit itself is no guide, since a good change of active set often raises it.
     """
+    if form.is_affine:
+        return aim, form.evaluate(aim), jnp.ones((), z.dtype)
     weights = lax.rsqrt(jacobian.scale)
     slope = finite_or_zero(jacobian.matrix @ (aim - z))
     lower, upper = form.bounds
 
-    def attempt(search: tuple[Array, ...]) -> tuple[Array, ...]:
-        trials = search[3]
-        length = jnp.where(trials == 0, 1, search[2] / jnp.where(trials < 4, 2, 5).astype(z.dtype))
-        point = jnp.where(trials == 0, aim, form.project(z + length * (aim - z)))
-        value, model = form.evaluate(point), f + length * slope
-        # An error in a force that presses on a bound, and goes on pressing, does no harm.
-        harmless = ((point <= lower) & (value >= 0)) | ((point >= upper) & (value <= 0))
-        departure = norm(weights * jnp.where(harmless, 0, value - model))
+    def attempt(length: Array) -> tuple[tuple[Array, Array], Array]:
+        point = towards(form, z, aim, length)
+        value = form.evaluate(point)
+        # The model's error does not matter in a row that holds at its bound.
+        holds = ((point <= lower) & (value >= 0)) | ((point >= upper) & (value <= 0))
+        error = norm(weights * jnp.where(holds, 0, value - (f + length * slope)))
         rounding = 8 * epsilon(z.dtype) * norm(point / weights)
-        accepted = jnp.isfinite(value).all() & (departure <= 0.9 * length * merit + rounding)
-        return point, value, length, trials + 1, accepted
+        return (point, value), all_finite(value) & (error <= 0.9 * length * merit + rounding)
 
-    start: tuple[Array, ...] = z, f, jnp.ones((), z.dtype), jnp.int32(0), jnp.array(False)
-    point, value, length, _, accepted = lax.while_loop(
-        lambda search: ~search[4] & (search[3] < _TRIALS), attempt, start
-    )
-    return (
-        jnp.where(accepted, point, z),
-        jnp.where(accepted, value, f),
-        jnp.where(accepted, length, 0),
-    )
+    (point, value), length = backtrack(attempt, (z, f), _LENGTHS, z.dtype)
+    return point, value, length

@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcp._base.precision import epsilon
 from jaxcp._forms.base import largest
@@ -16,6 +16,7 @@ from jaxcp._linalg.scaling import power_of_two
 from jaxcp._linalg.systems import Scaled
 from jaxcp._methods.base import IterativeSolver, halt_if
 from jaxcp._methods.confirming import ConfirmingSolver
+from jaxcp._methods.newton.line_search import backtrack, decreases_enough, geometric
 from jaxcp._methods.progress import Progress
 from jaxcp._verdict.check import Check
 from jaxcp._verdict.estimated import Estimate, check_estimated
@@ -23,7 +24,7 @@ from jaxcp._verdict.piecewise import newton_step
 
 _PATIENCE = 8
 _NEIGHBOURHOOD = 0.3  # the path is followed to within this multiple of the smoothing
-_TRIALS = 40
+_LENGTHS = geometric(0.7, 40)
 
 
 class _Setup(NamedTuple):
@@ -124,18 +125,15 @@ class SmoothingNewton(ConfirmingSolver):
         right = form.evaluate((pieces - fall * drifts).ravel())
         step, _, _, iterations = Scaled.of(Mixture(form.matrices, slopes)).solve(-right, 1e-4)
 
-        def is_refused(search: tuple[Array, Array]) -> Array:
-            length, trials = search
-            mu = smoothing - length * fall
-            reached = distance(form.evaluate(_rounded(setup, y + length * step, mu)[0].ravel()))
-            limit = jnp.where(near, _NEIGHBOURHOOD * mu, (1 - 1e-4 * length) * distance(f))
-            return ~(reached < limit) & (trials < _TRIALS)
+        def attempt(length: Array) -> tuple[tuple[Array, Array], Array]:
+            trial = y + length * step, smoothing - length * fall
+            reached = distance(form.evaluate(_rounded(setup, *trial)[0].ravel()))
+            is_nearer = decreases_enough(reached, distance(f), length)
+            return trial, jnp.where(near, reached < _NEIGHBOURHOOD * trial[1], is_nearer)
 
-        start: Any = jnp.ones_like(smoothing), jnp.int32(0)
-        length, trials = lax.while_loop(is_refused, lambda s: (0.7 * s[0], s[1] + 1), start)
-        y, smoothing = y + length * step, smoothing - length * fall
+        (y, smoothing), length = backtrack(attempt, (y, smoothing), _LENGTHS, y.dtype)
         point, spent = form.advance(jnp.zeros_like(state.point), y, units), spent + iterations
-        stuck = (trials >= _TRIALS) | (smoothing < epsilon(y.dtype) * largest(y))
+        stuck = (length == 0) | (smoothing < epsilon(y.dtype) * largest(y))
         return _Path(point, y, smoothing, spent, halt_if(stuck | (spent > budget(len(y)))))
 
 
