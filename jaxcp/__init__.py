@@ -41,6 +41,8 @@ from jaxcp._problems.horizontal import HorizontalLCP
 from jaxcp._problems.lcp import LCP
 from jaxcp._problems.mcp import MCP
 from jaxcp._problems.monotone import monotone_matrix
+from jaxcp._problems.objectives import Game, Maximize, Minimize
+from jaxcp._problems.qp import QP
 from jaxcp._problems.sampled import SampledResidual
 from jaxcp._problems.stochastic import ExpectedResidual, StochasticLCP
 from jaxcp._solve import solve
@@ -53,6 +55,7 @@ from jaxcp._sweep.table import sweep_table
 __all__ = [
     "LCP",
     "MCP",
+    "QP",
     "AcceleratedProjection",
     "ActiveSet",
     "AffineVI",
@@ -66,6 +69,7 @@ __all__ = [
     "ExtendedLCP",
     "Extragradient",
     "FeasibleLevenbergMarquardt",
+    "Game",
     "Grid",
     "HalfspaceProjection",
     "HorizontalLCP",
@@ -73,6 +77,8 @@ __all__ = [
     "Lemke",
     "LevenbergMarquardt",
     "MaxMinIteration",
+    "Maximize",
+    "Minimize",
     "NewtonKrylov",
     "PiecewiseNewton",
     "PrincipalPivoting",

@@ -106,13 +106,14 @@ def solve_with(
         axis = problem._batch_axis(z0)
         if axis is not None:
             return jax.vmap(solve_batch, axis.in_axes)(axis.problem, axis.z0)
+        given, problem = problem, problem._prepared(z0, solver)
         form, guess = problem._reduce(z0, solver)
-        policy = _policy(problem, form, solver, z0)
+        policy = _policy(given, form, solver, z0)
         length = _history_length(policy, form, max_steps) if history else None
         plan = Plan(policy, max_steps, length, bool(verbose), bool(precompile))
         watched = time_limit is not None or (_may_take_long(form) and is_eager())
-        attempt = run(plan, Task(form, guess, tolerance, clock if watched else None), smoothing)
-        attempt = problem._restate(form, attempt)
+        task = Task(form, guess, tolerance, clock if watched else None, problem._optimality())
+        attempt = problem._restate(form, run(plan, task, smoothing))
         report = problem._report(attempt, z0)
         return Solution(
             z=report.z,

@@ -22,6 +22,8 @@ class Task(NamedTuple):
     guess: Array | None
     tol: Array | None
     clock: Any = None
+    optimality: Any = None
+    """An `Optimality`, if a solution must also pass the check of the curvature."""
 
 
 # These are jitted so that each shape is traced once, however often it is batched.

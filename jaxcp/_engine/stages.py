@@ -1,7 +1,7 @@
 """Run methods in turn over a stack, each on only the instances that the earlier ones left."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from jaxcp._base.pytree import is_concrete, is_eager
 from jaxcp._base.status import Status
 from jaxcp._engine.instance import Task, first_attempt, is_pending, later_attempt, review
 from jaxcp._engine.log import Log
+from jaxcp._engine.optimum import reach_optimum
 from jaxcp._forms.base import Form
 from jaxcp._methods.base import Attempt, Solver
 from jaxcp._xla.clock import out_of_time, wait_for
@@ -40,6 +41,17 @@ class Plan(NamedTuple):
 
 
 def run_stages(plan: Plan, stack: Stack) -> Attempt:
+    """The policy's methods, and for a problem with objectives the check of the curvature."""
+    attempts = _run_methods(plan, Stack(stack.tree._replace(optimality=None), stack.shape))
+    if stack.tree.optimality is None or not attempts.point.size:
+        return attempts
+    if not (is_concrete(stack) and is_eager() and _is_local(stack)):
+        return reach_optimum(_run_methods, plan, stack, attempts)
+    with _apart(stack) as (stack, optimise):
+        return reach_optimum(_run_methods, plan, stack, attempts, optimise)
+
+
+def _run_methods(plan: Plan, stack: Stack) -> Attempt:
     """The first method on every instance, and the later ones on those that it leaves open."""
     form = stack.example().form
     first, *later = plan.policy(form)
@@ -55,20 +67,27 @@ def run_stages(plan: Plan, stack: Stack) -> Attempt:
     return attempts._replace(factors=factors)
 
 
-def _run_now(plan: Plan, first: Solver, later: list[Solver], stack: Stack) -> Attempt:
-    """Outside `jit`, where a lone problem's function can be compiled apart from the methods."""
-    task, log = stack.tree, Log(plan.verbose)
-    is_lone = not stack.shape and on_cpu()
+@contextlib.contextmanager
+def _apart(stack: Stack) -> Iterator[tuple[Stack, bool]]:
+    """Outside `jit`, a lone problem's function can be compiled apart from the methods.
+
+    Gives the stack to use within the block, and whether its programs are worth optimising.
+    """
+    task, is_lone = stack.tree, not stack.shape and on_cpu()
     is_apart = is_lone and defers() and callbacks_are_harmless()
     with task.form.compiled_apart() if is_apart else contextlib.nullcontext(task.form) as form:
         tiny = _TINY if form is task.form else _TINY_WITH_HOST_FUNCTION
-        optimise = not (is_lone and form.entries <= tiny)
-        stack = Stack(task._replace(form=form), stack.shape)
+        yield Stack(task._replace(form=form), stack.shape), not (is_lone and form.entries <= tiny)
+
+
+def _run_now(plan: Plan, first: Solver, later: list[Solver], stack: Stack) -> Attempt:
+    log = Log(plan.verbose)
+    with _apart(stack) as (stack, optimise):
         log.begin(first)
         settings = first, plan.max_steps, plan.history
         attempts, pending = _first_stage(settings, stack, optimise=optimise)
         factors, attempts = attempts.factors, attempts._replace(factors=None)
-        wait_for(pending, task.clock)
+        wait_for(pending, stack.tree.clock)
         if attempts.point.size:
             attempts = _run_in_turn(plan, later, log, optimise, stack, attempts, pending)
         log.end(attempts)

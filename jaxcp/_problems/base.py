@@ -9,6 +9,7 @@ from jax import Array
 from jaxcp._base.annotated import Labelled
 from jaxcp._base.inputs import unlabelled
 from jaxcp._forms.base import Form
+from jaxcp._forms.optimality import Optimality
 from jaxcp._methods.base import Attempt, Solver
 
 
@@ -35,6 +36,14 @@ class Problem(Labelled, abc.ABC):
         children, layout = super()._flatten()
         # Transformations take arrays, and an `MCP` holds its pandas objects as they came.
         return jax.tree.map(unlabelled, children) if self._labels else children, layout
+
+    def _prepared(self, z0: Any, solver: Solver | None) -> "Problem":
+        """For a model that is solved as another: that one, which takes its place from here on."""
+        return self
+
+    def _optimality(self) -> Optimality | None:
+        """For a form that states first-order conditions, what the check of the curvature needs."""
+        return None
 
     @abc.abstractmethod
     def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
