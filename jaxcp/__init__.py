@@ -7,6 +7,9 @@ from jaxcp._base.ncp import fischer_burmeister, minimum
 from jaxcp._base.solution import Solution, SolveError
 from jaxcp._base.status import Status
 from jaxcp._methods.base import Solver
+from jaxcp._methods.direct.interior_point import DirectInteriorPoint
+from jaxcp._methods.direct.josephy import JosephyNewton
+from jaxcp._methods.direct.smoothing import SparseSmoothingNewton
 from jaxcp._methods.elimination import DualActiveSet
 from jaxcp._methods.interior.dense import InteriorPoint
 from jaxcp._methods.interior.sparse import SparseInteriorPoint
@@ -63,6 +66,7 @@ __all__ = [
     "BoxIteration",
     "CheckpointError",
     "ConeLCP",
+    "DirectInteriorPoint",
     "DualActiveSet",
     "ExpectedResidual",
     "ExtendedHorizontalLCP",
@@ -74,6 +78,7 @@ __all__ = [
     "HalfspaceProjection",
     "HorizontalLCP",
     "InteriorPoint",
+    "JosephyNewton",
     "Lemke",
     "LevenbergMarquardt",
     "MaxMinIteration",
@@ -94,6 +99,7 @@ __all__ = [
     "SolveError",
     "Solver",
     "SparseInteriorPoint",
+    "SparseSmoothingNewton",
     "Status",
     "StochasticGradient",
     "StochasticLCP",
