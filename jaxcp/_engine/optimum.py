@@ -15,10 +15,12 @@ from jax import Array, lax
 from jaxcp._base.pytree import is_concrete, is_eager, select
 from jaxcp._base.status import Status
 from jaxcp._engine.instance import Task
+from jaxcp._forms.base import largest
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._methods.base import Attempt
 from jaxcp._methods.descent import descend
-from jaxcp._verdict.curvature import improving_direction, is_clearly_optimal
+from jaxcp._verdict.check import full_check, has_full_check, quick_check
+from jaxcp._verdict.curvature import examine, is_clearly_optimal, runs_away
 from jaxcp._xla.clock import out_of_time
 from jaxcp._xla.compiling import compiled
 from jaxcp._xla.deferred import defer
@@ -87,88 +89,111 @@ def _lanes(size: int) -> int:
 
 
 def _rounds_in_turn(
-    settings: _Settings, optimise: bool, stack: Stack, attempts: Attempt, doubtful: Any, failed: Any
+    settings: _Settings,
+    optimise: bool,
+    stack: Stack,
+    attempts: Attempt,
+    doubtful: Any,
+    pending: Any,
 ) -> Attempt:
     """With each outcome at hand, what no instance needs is never compiled."""
-    compiles_all = settings.plan.precompile
-    for count in range(_RESTARTS + 1):
-        if compiles_all or np.asarray(doubtful).any():
-            attempts, failed = _check_stage(
-                None, stack, attempts, doubtful, failed, optimise=optimise
+    for number in np.arange(_RESTARTS + 1, dtype=np.int32):
+        compiles = settings.plan.precompile and number == 0
+        if compiles or np.asarray(doubtful).any():
+            attempts, pending = _check_stage(
+                None, stack, attempts, doubtful, pending, optimise=optimise
             )
-        is_needed = np.asarray(failed).any() and not out_of_time(stack.tree.clock)
-        if count == _RESTARTS or not (is_needed or compiles_all):
+        if not (compiles or np.asarray(pending).any()):
             break
-        attempts, doubtful = _restart_stage(settings, stack, attempts, failed, optimise=optimise)
-        failed, compiles_all = np.zeros(failed.shape, bool), False
+        number = np.int32(_RESTARTS) if out_of_time(stack.tree.clock) else number
+        state = _restart_stage(settings, stack, attempts, pending, number, optimise=optimise)
+        attempts, doubtful, pending = state
     return attempts
 
 
 @compiled
 def _all_rounds(
-    settings: _Settings, stack: Stack, attempts: Attempt, doubtful: Array, failed: Array
+    settings: _Settings, stack: Stack, attempts: Attempt, doubtful: Array, pending: Array
 ) -> Attempt:
     """`_rounds_in_turn` as one program."""
 
-    def advance(loop: tuple[Array, Attempt, Array, Array]) -> tuple[Array, Attempt, Array, Array]:
-        attempts, failed = _check_stage(None, stack, *loop[1:])
-        attempts, doubtful = _restart_stage(
-            settings, stack, attempts, failed & (loop[0] < _RESTARTS)
-        )
-        return loop[0] + 1, attempts, doubtful, jnp.zeros_like(failed)
+    def advance(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        attempts, pending = _check_stage(None, stack, *loop[1:])
+        return loop[0] + 1, *_restart_stage(settings, stack, attempts, pending, loop[0])
 
-    start = jnp.int32(0), attempts, doubtful, failed
+    start: tuple[Any, ...] = jnp.int32(0), attempts, doubtful, pending
     return lax.while_loop(lambda loop: (loop[2] | loop[3]).any(), advance, start)[1]
 
 
 @compiled
 def _check_stage(
-    _: None, stack: Stack, attempts: Attempt, doubtful: Array, failed: Array
+    _: None, stack: Stack, attempts: Attempt, doubtful: Array, pending: Array
 ) -> tuple[Attempt, Array]:
     def check(task: Task, attempt: Attempt) -> Attempt:
-        direction = improving_direction(task.optimality, task.form, attempt.point)
-        status = jnp.where((direction != 0).any(), Status.STATIONARY, attempt.status)
+        status, direction = examine(task.optimality, task.form, attempt.point)
         return attempt._replace(status=status, certificate=direction)
 
     attempts = revise_instances(check, stack, attempts, doubtful)
-    return attempts, failed | (doubtful & (attempts.status != Status.SOLVED))
+    return attempts, pending | (doubtful & _has_direction(attempts))
 
 
 @compiled
 def _restart_stage(
-    settings: _Settings, stack: Stack, attempts: Attempt, chosen: Array
-) -> tuple[Attempt, Array]:
-    """Also which points are new, and so unchecked."""
-    if settings.plan.max_steps is not None:
-        chosen &= attempts.steps < settings.plan.max_steps
-    attempts = revise_instances(partial(_restart, settings), stack, attempts, chosen)
-    return attempts, chosen & (attempts.status == Status.SOLVED)
+    settings: _Settings, stack: Stack, attempts: Attempt, pending: Array, number: Array
+) -> tuple[Attempt, Array, Array]:
+    """Also which points are new, and so unchecked, and which deserve another restart."""
+    restart = partial(_restart, settings, number)
+    after = revise_instances(restart, stack, attempts, pending)
+    return after, after.steps > attempts.steps, pending & _has_direction(after) & (number == 0)
 
 
-def _restart(settings: _Settings, task: Task, before: Attempt) -> Attempt:
-    """The descent counts as one step. A restart that fails changes nothing."""
-    box, direction = task.optimality.box(task.form), before.certificate
+def _has_direction(attempt: Attempt) -> Array:
+    return jnp.any(attempt.certificate != 0, axis=-1)
+
+
+def _restart(settings: _Settings, number: Array, task: Task, before: Attempt) -> Attempt:
+    """Descend and solve again. The descent counts as one step, and a failure changes nothing.
+
+    It sets out from the user's start after a solve that failed, and in the second round. Otherwise
+    it sets out from the point. In the last round it only settles the status.
+    """
+    optimality, direction = task.optimality, before.certificate
     assert direction is not None
-    guess = (
-        None if task.guess is None else jnp.pad(task.guess, (0, len(direction) - len(task.guess)))
+    box, moves = optimality.box(task.form), optimality.unknowns_of_movers(direction)
+    guess = None if task.guess is None else jnp.pad(task.guess, (0, len(moves) - len(task.guess)))
+    is_suspect, has_failed = before.status == Status.SOLVED, ~_has_direction(before)
+    is_afresh = has_failed | ((number == 1) & ~is_suspect & (moves | ~optimality.is_primal(moves)))
+    point = jnp.where(is_afresh, box.starting_point(guess), before.point)
+    length = jnp.where(is_suspect, 1, 1e-3 * jnp.maximum(largest(jnp.where(moves, point, 0)), 1))
+    start, is_bounded = descend(optimality, box, box.project(point + length * direction), moves)
+
+    way = jnp.where(moves, start - point, 0)
+    is_cleared = is_suspect & is_bounded & ~runs_away(direction, way)
+    before = before._replace(
+        status=jnp.where(is_suspect & ~is_cleared, Status.STATIONARY, before.status),
+        certificate=jnp.where(is_cleared, 0, direction),
     )
-    point = jnp.where((direction != 0).any(), before.point, box.starting_point(guess))
-    start, is_bounded = descend(task.optimality, box, point, direction)
+    may_solve = is_bounded & ~is_cleared & (number < _RESTARTS)
+    return lax.cond(may_solve, partial(_solve_from, settings, task, start), lambda x: x, before)
 
-    def solve_again() -> Attempt:
-        if isinstance(box, NonlinearBox):
-            again = Task(box._replace(origin=start), None, task.tol, task.clock)
-        else:
-            again = Task(box, start, task.tol, task.clock)
-        trial = settings.solve(settings.plan, Stack(again, ()))
-        steps, history = before.steps + 1 + trial.steps, before.history
-        if history is not None and trial.history is not None:
-            is_earlier = jnp.arange(len(history), dtype=jnp.int32) <= before.steps
-            history = jnp.where(is_earlier, history, jnp.roll(trial.history, before.steps + 1))
-        f = trial.f if box is task.form else task.form.evaluate(trial.point)
-        after = trial._replace(f=f, steps=steps, history=history, factors=None)
-        is_in_time = settings.plan.max_steps is None or steps <= settings.plan.max_steps
-        after = after._replace(certificate=jnp.zeros_like(direction))
-        return select((trial.status == Status.SOLVED) & is_in_time, after, before)
 
-    return lax.cond(is_bounded, solve_again, lambda: before)
+def _solve_from(settings: _Settings, task: Task, start: Array, before: Attempt) -> Attempt:
+    box, most = task.optimality.box(task.form), settings.plan.max_steps
+    if isinstance(box, NonlinearBox):
+        again = Task(box._replace(origin=start), None, task.tol, task.clock)
+    else:
+        again = Task(box, start, task.tol, task.clock)
+    trial = settings.solve(settings.plan, Stack(again, ()))
+    is_solved, steps = trial.status == Status.SOLVED, before.steps + 1 + trial.steps
+    if isinstance(box, NonlinearBox) and task.tol is None:
+        # The default tolerance takes its units from the start, which must be the user's.
+        check = full_check if has_full_check(box) else lambda *x: quick_check(*x, None).certain
+        is_solved &= check(box, trial.point)
+    history = before.history
+    if history is not None and trial.history is not None:
+        is_earlier = jnp.arange(len(history), dtype=jnp.int32) <= before.steps
+        history = jnp.where(is_earlier, history, jnp.roll(trial.history, before.steps + 1))
+    f = trial.f if box is task.form else task.form.evaluate(trial.point)
+    after = trial._replace(f=f, steps=steps, history=history, factors=None)
+    after = after._replace(certificate=jnp.zeros_like(start))
+    return select(is_solved & (most is None or steps <= most), after, before)

@@ -78,6 +78,14 @@ class Optimality(Node):
         positions = jnp.arange(len(point), dtype=jnp.int32)[None]
         return [Players(positions[:, : self.primal], positions[:, self.primal :])]
 
+    def unknowns_of_movers(self, direction: Array) -> Array:
+        """Marks all unknowns of the players that the direction moves, or of all if it is zero."""
+        marks = jnp.zeros(len(direction), bool)
+        for unknowns, _ in self.groups(direction):
+            moves = (direction[unknowns] != 0).any(axis=1, keepdims=True) | (direction == 0).all()
+            marks = marks.at[unknowns].set(moves)
+        return marks
+
     def is_primal(self, point: Array) -> Array:
         return jnp.arange(len(point), dtype=jnp.int32) < self.primal
 

@@ -17,7 +17,7 @@ from jaxcp._forms.box import Box
 from jaxcp._forms.optimality import Optimality, jacobian_at
 from jaxcp._linalg.operators import probe
 
-_ROUNDS, _STEPS = 30, 200
+_ROUNDS, _STEPS = 24, 500
 _FAR = 1e10  # times the size of the start: the objective seems to be unbounded
 _MOST_ESCAPES = 3
 
@@ -32,24 +32,16 @@ class _Round(NamedTuple):
     is_settled: Array
 
 
-def descend(
-    optimality: Optimality, box: Box, point: Array, direction: Array
-) -> tuple[Array, Array]:
+def descend(optimality: Optimality, box: Box, start: Array, moves: Array) -> tuple[Array, Array]:
     """A point downhill by the method of multipliers, and whether the descent stayed bounded.
 
-    The players that `direction` moves take a short step along it and go on, each on its own
-    augmented Lagrangian. If it is zero, all do. Other unknowns stay as they are.
+    The unknowns that `moves` marks go down their owner's augmented Lagrangian.
     """
-    moves, is_multiplier = jnp.zeros(len(point), bool), ~optimality.is_primal(point)
-    for players in optimality.groups(point):
-        goes = (direction[players.unknowns] != 0).any(axis=1, keepdims=True) | (
-            direction == 0
-        ).all()
-        moves = moves.at[players.unknowns].set(goes)
-    size = jnp.maximum(largest(jnp.where(moves, point, 0)), 1)
-    start = box.project(point + epsilon(point.dtype) ** (1 / 3) * size * direction)
+    is_multiplier = ~optimality.is_primal(start)
+    far = _FAR * jnp.maximum(largest(jnp.where(moves, start, 0)), 1)
 
     def advance(state: _Round) -> _Round:
+        size = jnp.maximum(largest(jnp.where(moves, state.point, 0)), 1)
         jacobian, f = jacobian_at(box, state.point), box.evaluate(state.point)
         images = jax.vmap(lambda k: jacobian @ jnp.where(moves, probe(jacobian, k), 0))(
             jnp.arange(8)
@@ -66,11 +58,11 @@ def descend(
         def gradient(x: Array) -> Array:
             return jnp.where(moves, box.evaluate(with_multipliers(x)), 0)
 
-        step = 0.1 / (state.strength * curvature)
-        end = with_multipliers(_gradient_steps(box, gradient, state.point, step, _FAR * size))
+        step = 1 / ((1 + state.strength) * curvature)
+        end = with_multipliers(_gradient_steps(box, gradient, state.point, step, far))
         violation = largest(jnp.where(is_multiplier, (end - state.point) / penalties, 0))
         # A penalty that is too weak lets the point escape.
-        escaped = ~(largest(jnp.where(moves, end, 0)) < _FAR * size) | ~all_finite(end)
+        escaped = ~(largest(jnp.where(moves, end, 0)) < far) | ~all_finite(end)
         change, way = (largest(jnp.where(moves, end - x, 0)) for x in (state.point, start))
         grows = (violation > state.violation / 2) & (state.strength < 1e3)
         return _Round(
@@ -85,7 +77,7 @@ def descend(
     def is_running(state: _Round) -> Array:
         return (state.number < _ROUNDS) & (state.escapes < _MOST_ESCAPES) & ~state.is_settled
 
-    one, zero = jnp.ones((), point.dtype), jnp.int32(0)
+    one, zero = jnp.ones((), start.dtype), jnp.int32(0)
     first = _Round(zero, start, 4 * one, jnp.inf * one, zero, jnp.array(False))
     last = lax.while_loop(is_running, advance, first)
     return last.point, last.escapes < _MOST_ESCAPES
@@ -94,34 +86,39 @@ def descend(
 class _Step(NamedTuple):
     number: Array
     x: Array
+    ahead: Array
+    """x plus the momentum."""
     gradient: Array
     length: Array
-    steepest: Array
+    streak: Array
+    """The steps since the momentum was last dropped."""
     is_running: Array
 
 
 def _gradient_steps(
     box: Box, gradient: Callable[[Array], Array], first: Array, length: Array, far: Array
 ) -> Array:
-    """Projected gradient steps whose length follows the gradient's change, as in the adaptive
-    method of Malitsky and Mishchenko. They need no values of the objective."""
+    """Nesterov's projected gradient steps. They need no values of the objective: the momentum is
+    dropped when it points uphill, and the length is cut when the gradient changes too fast."""
 
     def advance(state: _Step) -> _Step:
-        x = box.project(state.x - state.length * state.gradient)
-        slope = gradient(x)
-        moved, turned = jnp.linalg.norm(x - state.x), jnp.linalg.norm(slope - state.gradient)
-        length = jnp.minimum(
-            1.5 * state.length, jnp.where(turned > 0, 0.7 * moved / turned, jnp.inf)
+        x = box.project(state.ahead - state.length * state.gradient)
+        streak = jnp.where(((x - state.ahead) * (x - state.x)).sum() < 0, 0, state.streak + 1)
+        ahead = box.project(x + streak / (streak + 3) * (x - state.x))
+        slope = gradient(ahead)
+        moved, turned = (
+            jnp.linalg.norm(ahead - state.ahead),
+            jnp.linalg.norm(slope - state.gradient),
         )
-        steepness = largest(box.violation(x, slope))
-        steepest = jnp.maximum(state.steepest, steepness)
-        is_running = (steepness > 1e-4 * steepest) & (largest(x - first) < 2 * far)
-        taken = _Step(state.number + 1, x, slope, length, steepest, is_running)
-        shortened = state._replace(number=state.number + 1, length=state.length / 4)
-        return select(all_finite(slope), taken, shortened)
+        is_moving = largest(x - state.x) > 4 * epsilon(x.dtype) * largest(
+            jnp.where(x != first, x, 0)
+        )
+        is_running = is_moving & (largest(x - first) < 2 * far)
+        taken = _Step(state.number + 1, x, ahead, slope, state.length, streak, is_running)
+        shorter = state._replace(number=taken.number, length=state.length / 2, streak=0 * streak)
+        is_stable = state.length * turned <= moved
+        return select(is_stable, taken, shorter._replace(is_running=is_moving))
 
-    slope = finite_or_zero(gradient(first))
-    start = _Step(jnp.int32(0), first, slope, length, jnp.zeros_like(length), jnp.array(True))
-    return lax.while_loop(
-        lambda state: state.is_running & (state.number < _STEPS), advance, start
-    ).x
+    slope, zero = finite_or_zero(gradient(first)), jnp.zeros_like(length)
+    start = _Step(jnp.int32(0), first, first, slope, length, zero, jnp.array(True))
+    return lax.while_loop(lambda x: x.is_running & (x.number < _STEPS), advance, start).x

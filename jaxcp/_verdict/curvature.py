@@ -3,6 +3,9 @@
 It is STATIONARY if a player's Lagrangian curves downward in a direction of its critical cone: one
 that keeps the constraints with a positive multiplier, and breaks no other that is active. The
 curvature must be negative by more than the tolerance, and by more than the point's error explains.
+
+Curvature that vanishes, as that of `x**3` does at zero, decides nothing. So where it is negative
+just beside the point, the point is STATIONARY too if a descent from there runs away.
 """
 
 from functools import partial
@@ -15,6 +18,7 @@ from jax import Array, lax
 from jaxcp._base.noise import noise
 from jaxcp._base.precision import epsilon, relative_tolerance
 from jaxcp._base.pytree import finite_or_zero
+from jaxcp._base.status import Status
 from jaxcp._forms.base import Form, largest
 from jaxcp._forms.box import Box
 from jaxcp._forms.large import LargeBox
@@ -31,37 +35,85 @@ from jaxcp._linalg.pattern import Route
 
 # In a large problem, a player with up to this many unknowns gets a dense Hessian.
 _LARGEST_DENSE = 400
+_TRIAL_STEP = 0.03  # of each unknown's size
 
 
 def is_clearly_optimal(optimality: Optimality, form: Form, point: Array) -> Array:
-    """The quick check. A point that it leaves in doubt needs `improving_direction`."""
+    """The quick check. A point that it leaves in doubt needs `examine`."""
     if isinstance(form, LargeBox):
         return jnp.array(False)
     box = optimality.box(form)
-    jacobian, is_clear = jacobian_at(box, point), jnp.array(True)
-    cone = _critical_cone(optimality, box, point, jacobian).cone
-    for players in optimality.groups(point):
-        H, A = _blocks(box, point, jacobian, players)
-        is_clear &= jax.vmap(is_semidefinite_on)(H, A, _own(cone, players)).all()
-    return is_clear
+    jacobian = jacobian_at(box, point)
+    critical = _critical_cone(optimality, box, point, jacobian)
 
-
-def improving_direction(optimality: Optimality, form: Form, point: Array) -> Array:
-    """In the shape of the point: for each player that can improve alone, a way to do so."""
-    box = optimality.box(form)
-    jacobian, direction = jacobian_at(box, point), jnp.zeros_like(point)
-    cone, nearby = _critical_cone(optimality, box, point, jacobian)
-    other = jacobian_at(box, nearby) if isinstance(box, NonlinearBox) else None
-    for players in optimality.groups(point):
-        if isinstance(box, LargeBox) and players.unknowns.shape[1] > _LARGEST_DENSE:
-            found = lax.map(partial(_by_products, jacobian, other, cone), players)
-        else:
+    def curves_upward(jacobian: Operator) -> Array:
+        is_clear = jnp.array(True)
+        for players in optimality.groups(point):
             H, A = _blocks(box, point, jacobian, players)
-            changed = H if other is None else _blocks(box, nearby, other, players)[0]
-            found = jax.vmap(negative_curvature)(H, changed - H, A, _own(cone, players))
-        lengths = jnp.abs(found).max(axis=1, keepdims=True)
-        direction = direction.at[players.unknowns].set(jnp.where(lengths > 0, found / lengths, 0))
-    return direction
+            is_clear &= jax.vmap(is_semidefinite_on)(H, A, _own(critical.cone, players)).all()
+        return is_clear
+
+    def beside(step: Array) -> Array:
+        return curves_upward(jacobian_at(box, _just_beside(box, point, step)))
+
+    return curves_upward(jacobian) & lax.map(beside, critical.steps).all()
+
+
+class Finding(NamedTuple):
+    status: Array
+    direction: Array
+    """In the shape of the point. For STATIONARY, how each player that can improve may do so.
+    For SOLVED, zeros, or else a step that `runs_away` must still clear."""
+
+
+def examine(optimality: Optimality, form: Form, point: Array) -> Finding:
+    """The full check."""
+    box = optimality.box(form)
+    jacobian, zeros = jacobian_at(box, point), jnp.zeros_like(point)
+    cone, nearby, steps = _critical_cone(optimality, box, point, jacobian)
+    other = jacobian_at(box, nearby) if isinstance(box, NonlinearBox) else None
+
+    def search(step: Array) -> Array:
+        """With a step, that step for the players whose curvature just beside z is negative."""
+        beside, result = _just_beside(box, point, step), zeros
+        there = jacobian if other is None else jacobian_at(box, beside)
+        for players in optimality.groups(point):
+            if isinstance(box, LargeBox) and players.unknowns.shape[1] > _LARGEST_DENSE:
+                error = (
+                    None if other is None else MatrixFree(lambda x: other @ x - jacobian @ x, zeros)
+                )
+                found = lax.map(partial(_by_products, there, error, cone), players)
+            else:
+                H, A = _blocks(box, point, jacobian, players)
+                change = jnp.zeros_like(H)
+                if other is not None:
+                    change = _blocks(box, nearby, other, players)[0] - H
+                    H = _blocks(box, beside, there, players)[0]
+                found = jax.vmap(negative_curvature)(H, change, A, _own(cone, players))
+            lengths = jnp.abs(found).max(axis=1, keepdims=True)
+            found = jnp.where((step != 0).any(), step[players.unknowns], found / lengths)
+            result = result.at[players.unknowns].set(jnp.where(lengths > 0, found, 0))
+        return result
+
+    tried = zeros[None] if other is None else jnp.concatenate([zeros[None], steps])
+    count, direction = lax.while_loop(
+        lambda state: (state[0] < len(tried)) & (state[1] == 0).all(),
+        lambda state: (state[0] + 1, search(tried[state[0]])),
+        (jnp.int32(0), zeros),
+    )
+    is_saddle = (count == 1) & (direction != 0).any()
+    return Finding(jnp.where(is_saddle, jnp.int32(Status.STATIONARY), Status.SOLVED), direction)
+
+
+def runs_away(step: Array, way: Array) -> Array:
+    """Whether a descent that began a short `step` from z, and ended at z + `way`, shows that z is
+    no minimum. One that begins near a minimum stays near."""
+    return ~(jnp.linalg.norm(jnp.where(step != 0, way, 0)) <= 3 * jnp.linalg.norm(step))
+
+
+def _just_beside(box: Box, point: Array, step: Array) -> Array:
+    """Far enough to pass an inflection, which a solve locates to the root of its tolerance."""
+    return box.project(point + relative_tolerance(point.dtype) ** 0.4 / _TRIAL_STEP * step)
 
 
 class _Critical(NamedTuple):
@@ -69,6 +121,8 @@ class _Critical(NamedTuple):
     """Each of its masks has an entry for every unknown and multiplier."""
     nearby: Array
     """A point that differs by about as much as this one is uncertain."""
+    steps: Array
+    """Two short steps of the free unknowns, which are opposite except next to a bound."""
 
 
 def _critical_cone(optimality: Optimality, box: Box, point: Array, jacobian: Operator) -> _Critical:
@@ -103,7 +157,15 @@ def _critical_cone(optimality: Optimality, box: Box, point: Array, jacobian: Ope
     errors = 4 * finite_or_zero(jacobian.magnitude(backward_errors) / reach) + 64 * eps
     errors = jnp.where(is_primal, jnp.minimum(errors, 0.01), errors)
     nearby = box.project(point + errors * sizes * (0.5 + noise(len(point), 0, point.dtype)))
-    return _Critical(cone, nearby)
+
+    usual = largest(jnp.where(is_primal, given, 0))
+    lengths = jnp.where(given > eps**0.5 * usual, given, jnp.where(usual > 0, usual, 1))
+    lengths *= _TRIAL_STEP * (1 + noise(len(point), 1, point.dtype)) / 2
+    step = jnp.where(noise(len(point), 2, point.dtype) < 0.5, lengths, -lengths)
+    steps = jnp.stack([step, -step])
+    is_blocked = jax.vmap(lambda x: ~box.is_free(_just_beside(box, point, x)))(steps)
+    steps = jnp.where(cone.free[None], jnp.where(is_blocked, -steps, steps), 0)
+    return _Critical(cone, nearby, steps)
 
 
 def _own(cone: Cone, players: Players) -> Cone:
@@ -135,8 +197,7 @@ def _blocks(box: Box, point: Array, jacobian: Operator, players: Players) -> tup
     return rows[:, :, :size], -rows[:, :, size:].swapaxes(1, 2)
 
 
-def _by_products(jacobian: Operator, other: Operator | None, cone: Cone, player: Players) -> Array:
+def _by_products(jacobian: Operator, error: Operator | None, cone: Cone, player: Players) -> Array:
     is_own = jnp.zeros_like(cone.free).at[jnp.concatenate(player)].set(True)
     cone = Cone(cone.free & is_own, cone.side, cone.held & is_own, cone.tight & is_own)
-    error = None if other is None else MatrixFree(lambda x: other @ x - jacobian @ x, cone.side)
     return negative_curvature_by_products(jacobian, error, cone)[player.unknowns]
