@@ -10,7 +10,6 @@ from jaxcp._methods.base import Solver
 from jaxcp._methods.direct.interior_point import DirectInteriorPoint
 from jaxcp._methods.direct.josephy import JosephyNewton
 from jaxcp._methods.direct.smoothing import SparseSmoothingNewton
-from jaxcp._methods.elimination import DualActiveSet
 from jaxcp._methods.interior.dense import InteriorPoint
 from jaxcp._methods.interior.sparse import SparseInteriorPoint
 from jaxcp._methods.least_squares.feasible import FeasibleLevenbergMarquardt
@@ -25,6 +24,7 @@ from jaxcp._methods.newton.projected import ProjectedNewton
 from jaxcp._methods.newton.proximal import ProximalNewton
 from jaxcp._methods.newton.semismooth import SemismoothNewton
 from jaxcp._methods.pivoting.block import BlockPivoting
+from jaxcp._methods.pivoting.dual import DualActiveSet
 from jaxcp._methods.pivoting.lemke import Lemke
 from jaxcp._methods.pivoting.principal import PrincipalPivoting
 from jaxcp._methods.projection.accelerated import AcceleratedProjection

@@ -1,8 +1,8 @@
-"""First stages that solve a model by the route that suits it, and screen only the answer."""
+"""First stages that solve a model by the route that suits it, and check only the answer."""
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +12,25 @@ from jaxcp._base.pytree import all_finite, finite_or_zero, select
 from jaxcp._base.status import Status
 from jaxcp._forms.base import largest
 from jaxcp._forms.block_form import Reducible
-from jaxcp._forms.program import Program
 from jaxcp._methods.base import Attempt, Limits, Solver, conclude, record
-from jaxcp._methods.pivoting.dual import dual_active_set
 from jaxcp._methods.reformulated import bridged
 from jaxcp._verdict.check import Check, quick_check
-from jaxcp._xla.native import LONGEST_REDUCTION, fits_a_kernel, native_on_cpu
-
-_Found = tuple[Array, Array, Array, Any]
+from jaxcp._xla.native import fits_a_kernel
 
 
-class _Shortcut(Solver):
+class Found(NamedTuple):
+    point: Array
+    steps: Array
+    is_cut_short: Array
+    factors: Any = None
+    """See `Attempt.factors`."""
+
+
+class FiniteSolver(Solver):
+    """A first stage that runs to its end, so that only its last point is checked."""
+
     @abc.abstractmethod
-    def _search(self, form: Any, start: Array, limits: Limits) -> _Found:
-        """A point, the number of steps, whether they ran out, and `Attempt.factors`."""
+    def _search(self, form: Any, start: Array, limits: Limits) -> Found: ...
 
     def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
         with jax.debug_nans(False):  # steps and checks compute quotients that they then discard
@@ -43,7 +48,8 @@ class _Shortcut(Solver):
             residual = largest(form.constants().misfit())
             first = Check.of(form.evaluate(start), residual, jnp.array(False))
         improved = (check.settled | (check.merit < first.merit)) & ~first.settled
-        point, check = select(improved & all_finite(point), (point, check), (start, first))
+        improved = lax.optimization_barrier(improved & all_finite(point))
+        point, check = select(improved, (point, check), (start, first))
         # Invalid data leave a row undefined, so a point that passes vouches for them.
         valid = lax.cond(check.certain, lambda: jnp.array(True), form.is_valid)
         halt = jnp.where(is_cut_short, Status.MAX_STEPS, Status.STALLED)
@@ -53,7 +59,7 @@ class _Shortcut(Solver):
 
 
 @dataclasses.dataclass(frozen=True)
-class Reduced(_Shortcut):
+class Reduced(FiniteSolver):
     """Applies a method for box problems to the one that an elimination has left."""
 
     method: Solver
@@ -64,41 +70,14 @@ class Reduced(_Shortcut):
     def _is_native(self, form: Reducible) -> bool:
         return self.method._is_native(example_box(form)) and fits_a_kernel(form)
 
-    def _search(self, form: Reducible, start: Array, limits: Limits) -> _Found:
+    def _search(self, form: Reducible, start: Array, limits: Limits) -> Found:
         box = form.box()
         guess = box.starting_point(form.to_box(start) if limits.warm else None)
         # Only the original's verdict counts, and an absolute tolerance is the cheapest to test.
         inner = limits._replace(tol=jnp.zeros((), start.dtype), history=None)
         result = self.method._run(box, guess, inner, None)
         point = form.from_box(result.point, result.f)
-        return point, result.steps, result.status == Status.MAX_STEPS, None
-
-
-@dataclasses.dataclass(frozen=True)
-class DualActiveSet(_Shortcut):
-    """The dual active-set method of Goldfarb and Idnani, for a dense `AffineVI` or `QP`.
-
-    From the solution without inequalities, a step takes in the most violated one, or releases one
-    whose multiplier would turn negative. It ends in finitely many steps if M is symmetric and
-    positive definite. A singular M gets proximal steps, and a nonsymmetric one must be monotone,
-    with a skew part that does not dominate. The rows that are tight at `z0` begin as active. It
-    never reports `INFEASIBLE`.
-    """
-
-    _accepts = (Program,)
-
-    def _step_cap(self, form: Program) -> int:
-        return 6 * min(form.G.shape) + len(form.g) + 40
-
-    def _is_native(self, form: Program) -> bool:
-        return fits_a_kernel(form)
-
-    def _search(self, form: Program, start: Array, limits: Limits) -> _Found:
-        search = dual_active_set
-        if not self._is_native(form) and max(form.G.shape) <= LONGEST_REDUCTION:
-            search = native_on_cpu(search)
-        guess = start[: form.primal] if limits.warm else None
-        return search(form, form.directions, guess, limits.max_steps)
+        return Found(point, result.steps, result.status == Status.MAX_STEPS)
 
 
 def example_box(form: Reducible) -> Any:

@@ -5,11 +5,12 @@ from jaxcp._forms.cone import Cone
 from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.program import Program
 from jaxcp._methods.base import Solver
-from jaxcp._methods.elimination import DualActiveSet, Reduced, example_box
+from jaxcp._methods.elimination import Reduced, example_box
 from jaxcp._methods.interior.dense import InteriorPoint
 from jaxcp._methods.least_squares.farkas_search import FarkasSearch
 from jaxcp._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 from jaxcp._methods.newton.pairs import PairsNewton
+from jaxcp._methods.pivoting.dual import DualActiveSet
 from jaxcp._methods.pivoting.lemke import Lemke
 from jaxcp._methods.reformulated import ThroughBox
 from jaxcp._policy.dense import affine_stages

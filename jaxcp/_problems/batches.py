@@ -47,7 +47,7 @@ def first_axis(problem: Problem, ranks: dict[str, int], z0: AnyArray | None) -> 
             return value, 0
         return jax.tree.map(lambda leaf: leaf[0], value), None
 
-    fields = {name: split(value, ranks[name]) for name, value in vars(problem).items()}
+    fields = {name: split(x, ranks[name]) for name, x in vars(problem).items() if name in ranks}
     mapped, axes = (problem._replace(**{k: v[i] for k, v in fields.items()}) for i in (0, 1))
     z0, start_axis = split(z0, 1)
     return BatchAxis(mapped, z0, (axes, start_axis))

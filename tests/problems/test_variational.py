@@ -11,7 +11,6 @@ from rectangular import single_precision, solve_each, stacked
 
 import jaxcp
 from jaxcp import AffineVI, Status
-from jaxcp._methods.elimination import DualActiveSet
 
 SIZE, ROWS = 6, 18
 
@@ -181,7 +180,7 @@ def test_an_infinite_right_hand_side_is_no_constraint():
 def test_leading_axes_broadcast(rng):
     M, _, A, a, B, b = program(rng, "definite")
     q, a = rng.standard_normal((2, 1, SIZE)), a - rng.random((3, ROWS))
-    solution = jaxcp.solve(AffineVI(M[None], q, A, a, B, b), DualActiveSet())
+    solution = jaxcp.solve(AffineVI(M[None], q, A, a, B, b), jaxcp.DualActiveSet())
     assert solution.success.shape == (2, 3)
     assert solution.success.all()
     assert_conditions((M, q, A, a, B, b), solution, np.float64)
@@ -197,3 +196,15 @@ def test_a_healthy_problem_passes_the_search_for_nans():
     with jax.debug_nans(True), jax.disable_jit(), jax.numpy_dtype_promotion("standard"):
         value, gradient = jax.value_and_grad(first)(jnp.array([-2.0, -1.0]))
     np.testing.assert_allclose([value, *gradient], [1, -0.5, 0.5])
+
+
+@single_precision
+def test_a_stiff_slack(dtype):
+    """The first row needs the slack, whatever it costs, once the second has stopped z."""
+    penalties = np.array([1e3, 1e7, 1e8, 1e9], dtype)
+    M = np.array([np.diag([1, penalty]) for penalty in penalties], dtype)
+    problem = AffineVI(M, [0, 0], [[5, -1], [-1, 0]], [50, -1])
+    solution = jaxcp.solve(problem, jaxcp.DualActiveSet())
+    assert solution.success.all()
+    np.testing.assert_allclose(solution.z, [[-1, 45]] * 4, rtol=1e-6)
+    np.testing.assert_allclose(solution.multipliers.inequality[:, 0], 45 * penalties, rtol=1e-6)

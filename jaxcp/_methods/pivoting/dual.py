@@ -1,5 +1,7 @@
 """The dual active-set method for variational inequalities, quadratic programs among them."""
 
+import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,14 +9,46 @@ from jax import Array, lax
 
 from jaxcp._base.precision import epsilon
 from jaxcp._forms.program import Program
-from jaxcp._linalg.conjugate import Adapted, Conjugate
+from jaxcp._linalg.conjugate import Adapted
 from jaxcp._linalg.dense import entry, logarithm, matvec, pick
-from jaxcp._xla.native import vectorisable
+from jaxcp._methods.base import Limits
+from jaxcp._methods.elimination import FiniteSolver, Found
+from jaxcp._xla.native import LONGEST_REDUCTION, fits_a_kernel, native_on_cpu, vectorisable
 
 _ROUNDS = 30
 _LARGEST_AS_GENERAL = 24  # beyond it, a loop of its own for symmetric W is worth compiling
-_OPEN, _ACTIVE, _EXCUSED = range(3)
-_GO_ON, _LOAD, _REFINE, _SEEK = range(4)
+
+# A row's role. An initial one is active from the start and has no direction yet. A dependent one
+# is implied by the active rows, or conflicts with them, and is passed over until the round ends.
+_INACTIVE, _ACTIVE, _INITIAL, _DEPENDENT = range(4)
+# What the next step does. The last two end a round; after the very last, it may have converged.
+_RESUME, _ADD_INITIAL, _REFINE, _ADD_VIOLATED, _REFINED, _REFINED_AT_ONCE = range(6)
+
+
+@dataclasses.dataclass(frozen=True)
+class DualActiveSet(FiniteSolver):
+    """The dual active-set method of Goldfarb and Idnani, for a dense `AffineVI` or `QP`.
+
+    From the solution without inequalities, a step adds the most violated one, or drops one whose
+    multiplier would turn negative. It ends in finitely many steps if M is symmetric and positive
+    definite. A singular M gets proximal steps, and a nonsymmetric one must be monotone, with a skew
+    part that does not dominate. The rows that are tight at `z0` begin as active, and adding them
+    counts as no step. It never reports `INFEASIBLE`.
+    """
+
+    _accepts = (Program,)
+
+    def _step_cap(self, form: Program) -> int:
+        return 6 * min(form.G.shape) + min(len(form.g), 50 * form.primal + 500) + 40
+
+    def _is_native(self, form: Program) -> bool:
+        return fits_a_kernel(form)
+
+    def _search(self, form: Program, start: Array, limits: Limits) -> Found:
+        search = dual_active_set
+        if not self._is_native(form) and max(form.G.shape) <= LONGEST_REDUCTION:
+            search = native_on_cpu(search)
+        return search(form, start[: form.primal] if limits.warm else None, limits.max_steps)
 
 
 class _Setup(NamedTuple):
@@ -24,7 +58,7 @@ class _Setup(NamedTuple):
     g: Array
     ridge: Array
     units: Array
-    """How far each unknown yields to a force, in the sense that makes W about the identity."""
+    """Those of the unknowns in which W is about the identity."""
     lengths: Array
     """Those of the rows of G, in these units."""
     signed: Array
@@ -32,17 +66,18 @@ class _Setup(NamedTuple):
     is_linear: Array
 
 
-class _Push(NamedTuple):
-    """A force that grows until it has closed `gap`, or a multiplier has fallen to zero."""
+class _Move(NamedTuple):
+    """A multiple of `normal` joins the stationarity condition. It grows until it has closed `gap`,
+    or a multiplier has fallen to zero."""
 
-    force: Array
+    normal: Array
     gap: Array
     row: Array
-    """The constraint that exerts it, or -1 if it is the residual of the balance of forces."""
-    gained: Array
-    """The multiplier that this constraint has so far."""
+    """The constraint with that normal, or -1 if it is the residual of stationarity."""
+    multiplier: Array
+    """The multiple so far."""
     noise: Array
-    """For each direction, the part of the force that may be rounding, and so moves nothing."""
+    """For each direction, the part of the normal that may be rounding, and so moves nothing."""
 
 
 class _State(NamedTuple):
@@ -55,93 +90,73 @@ class _State(NamedTuple):
     """The row of G in each slot, or -1."""
     multipliers: Array
     z: Array
-    push: _Push
+    previous: Array
+    peaks: Array
+    """The largest that each unknown has been in this round, which sets the rounding error."""
+    move: _Move
     phase: Array
-    waiting: Array
-    """The rows that are active from the start, and have no slot yet."""
-    standing: Array
-    """For each row, whether it is open, active, or excused until the next refinement."""
-    stride: Array
-    """The factor on the costs; see `_first_stride`."""
-    peak: Array
-    """The largest that z has been since it was refined, which sets its rounding error."""
-    rounds: Array
+    roles: Array
     steps: Array
+
+
+class _Round(NamedTuple):
+    state: _State
+    number: Array
+    scale: Array
+    """The factor on the costs; see `_first_scale`."""
     going: Array
 
 
-def dual_active_set(
-    problem: Program, conjugate: Conjugate, start: Array | None, most: Array
-) -> tuple[Array, Array, Array, Adapted]:
-    """z with the multipliers, the number of steps, whether they ran out, and the last directions.
+def dual_active_set(form: Program, start: Array | None, most: Array) -> Found:
+    """A step costs a few passes over n x n matrices and one over G. The free directions change by
+    reflections, so the condition number of the constraints is never squared.
 
-    From the solution without inequalities, a step takes in the most violated one, or releases one
-    whose multiplier would turn negative (Goldfarb and Idnani). It costs a few passes over n x n
-    matrices and one over G. The free directions change by reflections, so the condition number of
-    the constraints is never squared.
-
-    When nothing is violated, the residual is applied as one more force. That refines the answer,
+    When nothing is violated, a step along the residual ends the round. That refines the answer,
     and where W needed a ridge it is a step of the proximal point method, which removes the ridge.
-    The rows that are tight at `start` begin as active, and taking them in counts as no step.
     """
-    n, m = len(problem.c), len(problem.g)
+    n, m = form.primal, len(form.g)
     # A row that is never violated spares the steps a case for having none.
-    G, g = (problem.G, problem.g) if m else (jnp.zeros((1, n), problem.c.dtype), problem.c[:1] * 0)
+    G, g = (form.G, form.g) if m else (jnp.zeros((1, n), form.c.dtype), form.c[:1] * 0)
     c, W, G, g, (right, left, ridge), start = vectorisable(
-        problem.c, problem.W, G, g, conjugate, start
+        form.c, form.W, G, g, form.directions, start
     )
     ones, rows = jnp.ones_like(c), jnp.arange(len(g), dtype=jnp.int32)
     squares = matvec(ones, right * right + left * left)
     lengths = jnp.sqrt(matvec(G * G, squares))
-    units, signed = jnp.sqrt(squares), rows < problem.inequalities
+    units, signed = jnp.sqrt(squares), rows < form.inequalities
     setup = _Setup(W, c, G, g, ridge, units, lengths, signed, matvec(jnp.abs(W), ones).max() == 0)
 
-    waiting = ~setup.signed & (rows < m)
-    z = jnp.zeros_like(c) if start is None else start
+    zero, zeros, initial = jnp.zeros((), c.dtype), jnp.zeros_like(c), ~signed & (rows < m)
+    phase = jnp.int32(_ADD_INITIAL if form.equalities else _REFINE)
+    z = zeros if start is None else start
     if start is not None:
         reach = lengths * _size(setup, z)
-        waiting |= jnp.abs(matvec(G, z) + g) < epsilon(c.dtype) ** 0.7 * reach
-    zero, free = jnp.zeros((), c.dtype), jnp.full(len(c), -1, jnp.int32)
+        initial |= jnp.abs(matvec(G, z) + g) < epsilon(c.dtype) ** 0.7 * reach
+        phase = jnp.where(initial.any(), _ADD_INITIAL, phase)
+    roles = jnp.where(initial, _INITIAL, jnp.where(signed, jnp.int32(_INACTIVE), _ACTIVE))
 
-    def search(*directions: Array) -> tuple[Array, Array, Array, Array, Adapted]:
-        state = _State(
-            directions,
-            free,
-            jnp.zeros_like(c),
-            z,
-            _Push(c, zero, jnp.int32(-1), zero, c),
-            jnp.where(waiting.any(), jnp.int32(_LOAD), _REFINE),
-            waiting,
-            jnp.where(signed, jnp.int32(_OPEN), _ACTIVE),
-            _first_stride(setup),
-            zero,
-            jnp.int32(0),
-            jnp.int32(0),
-            jnp.array(True),
-        )
-        state = lax.while_loop(
-            lambda state: state.going & ((state.steps < most) | (state.rounds == 0)),
-            lambda state: _step(setup, state),
-            state,
-        )
-        adapted = Adapted(
-            state.directions[0][:n, :n], state.directions[-1][:n, :n], state.owners[:n]
-        )
-        return state.z, state.multipliers / state.stride, state.steps, state.going, adapted
+    def search(*directions: Array) -> tuple[Array, Array, Array, Adapted]:
+        move, free = _Move(c, zero, jnp.int32(-1), zero, c), jnp.full(len(c), -1, jnp.int32)
+        state = _State(directions, free, zeros, z, z, zeros, move, phase, roles, jnp.int32(0))
+        first = _Round(state, jnp.int32(0), _first_scale(setup), jnp.array(True))
+        state, _, scale, _ = lax.while_loop(lambda x: x.going, partial(_round, setup, most), first)
+        sides = (state.directions[side][:n, :n] for side in (0, -1))
+        return state.z, state.multipliers / scale, state.steps, Adapted(*sides, state.owners[:n])
 
     if n <= _LARGEST_AS_GENERAL:
-        z, multipliers, steps, going, adapted = search(right, left)
+        z, multipliers, steps, adapted = search(right, left)
     else:
-        asymmetry = matvec(jnp.abs(W - W.T), setup.units) * setup.units
-        z, multipliers, steps, going, adapted = lax.cond(
+        asymmetry = matvec(jnp.abs(W - W.T), units) * units
+        z, multipliers, steps, adapted = lax.cond(
             asymmetry.max() <= epsilon(c.dtype) ** 0.6,
             lambda: search(right),
             lambda: search(right, left),
         )
-    return jnp.concatenate([z[:n], adapted.by_row(multipliers[:n], m)]), steps, going, adapted
+    point = jnp.concatenate([z[:n], adapted.by_row(multipliers[:n], m)])
+    return Found(point, steps, steps >= most, adapted)
 
 
-def _first_stride(setup: _Setup) -> Array:
+def _first_scale(setup: _Setup) -> Array:
     """A linear program's ridge has no units. This scales its costs, so that the first step goes
     well beyond the constraints, and not so far that rounding loses them. Later ones grow, for
     the sake of costs that are small beside the others."""
@@ -149,177 +164,191 @@ def _first_stride(setup: _Setup) -> Array:
     is_known = jnp.isfinite(distances)
     behind = jnp.where(is_known, -distances, 0).max()
     ahead = jnp.where(is_known & (distances > 0), distances, jnp.inf).min()
-    stride = jnp.where(behind > 0, behind, ahead) / jnp.abs(setup.c * setup.units).max()
-    usable = setup.is_linear & (stride > 0) & (stride < jnp.inf)
-    return jnp.where(usable, epsilon(stride.dtype) ** -0.25 * stride, 1)
+    scale = jnp.where(behind > 0, behind, ahead) / jnp.abs(setup.c * setup.units).max()
+    usable = setup.is_linear & (scale > 0) & (scale < jnp.inf)
+    return jnp.where(usable, epsilon(scale.dtype) ** -0.25 * scale, 1)
 
 
 def _size(setup: _Setup, z: Array) -> Array:
     return jnp.where(z == 0, 0, jnp.abs(z) / setup.units).max()
 
 
-def _step(setup: _Setup, state: _State) -> _State:
-    eps, before = epsilon(state.z.dtype), state.z
-    push, z = _next_push(setup, state)
-    directions, owners, multipliers = state.directions, state.owners, state.multipliers
-    free, is_row, loading = owners < 0, push.row >= 0, state.phase == _LOAD
-    length = entry(setup.lengths, jnp.maximum(push.row, 0))
+def _reach(setup: _Setup, sizes: Array) -> Array:
+    """For each unknown, the largest of all, whose rounding can reach it. In W's units a stiff
+    unknown would dwarf the others, so the user's units set a limit."""
+    return jnp.minimum(setup.units * _size(setup, sizes), sizes.max())
 
-    parts = [matvec(each, push.force) for each in directions]
-    pushes = free & (jnp.abs(parts[-1]) > push.noise)
-    products = jnp.where(pushes, parts[0] * parts[-1], 0)
+
+def _round(setup: _Setup, most: Array, last: _Round) -> _Round:
+    def may_step(state: _State) -> Array:
+        return (state.phase < _REFINED) & ((state.steps < most) | (last.number == 0))
+
+    state = lax.while_loop(may_step, partial(_step, setup, last.number, last.scale), last.state)
+    z, eps, change = state.z, epsilon(state.z.dtype), jnp.abs(state.z - state.previous)
+    is_refined = state.phase >= _REFINED
+    size = _size(setup, z)
+    converged = (state.phase == _REFINED_AT_ONCE) & (_size(setup, change) <= eps**0.6 * size)
+    # What is left of an exact zero would break a constraint that has no constant.
+    noise = 4 * eps * _reach(setup, jnp.maximum(jnp.abs(z), 32 * change))
+    z = jnp.where(jnp.abs(z) <= noise, 0, z)
+    growth = jnp.where(setup.is_linear & (last.number > 1), 16, jnp.ones_like(size))
+    state = state._replace(
+        multipliers=growth * state.multipliers,
+        z=z,
+        peaks=jnp.abs(z),
+        phase=jnp.int32(_ADD_VIOLATED),
+        roles=jnp.where(state.roles == _DEPENDENT, _INACTIVE, state.roles),
+        steps=jnp.where(last.number == 0, 0, state.steps - converged.astype(jnp.int32)),
+    )
+    going = is_refined & ~converged & (last.number < _ROUNDS) & (state.steps < most)
+    return _Round(state, last.number + 1, growth * last.scale, going & jnp.isfinite(size))
+
+
+def _step(setup: _Setup, number: Array, scale: Array, state: _State) -> _State:
+    eps = epsilon(state.z.dtype)
+    move, z = _next_move(setup, number, scale, state)
+    directions, owners, multipliers = state.directions, state.owners, state.multipliers
+    free, is_row, is_initial = owners < 0, move.row >= 0, state.phase == _ADD_INITIAL
+    length = entry(setup.lengths, jnp.maximum(move.row, 0))
+
+    parts = [matvec(each, move.normal) for each in directions]
+    moving = free & (jnp.abs(parts[-1]) > move.noise)
+    products = jnp.where(moving, parts[0] * parts[-1], 0)
     pivot = products.sum()
-    # A row that depends on the active ones moves nothing, and only shifts their multipliers.
-    is_free = jnp.where(is_row, pivot > (eps**0.66 * length) ** 2, pushes.any())
-    moves = is_free | ~is_row
-    responses = [
-        matvec(jnp.where(pushes & is_free, part, 0), each)
-        for part, each in zip(parts[::-1], directions, strict=True)
-    ]
 
     falls = jnp.where(free, 0, parts[-1])
     weights = jnp.take(jnp.where(setup.signed, setup.lengths, 0), owners, mode="clip")
-    blocks = (falls * weights > jnp.where(is_row, eps**0.66 * length, 0)) & ~loading
+    blocks = (falls * weights > jnp.where(is_row, eps**0.66 * length, 0)) & ~is_initial
     ratios = multipliers / falls
     blocker, is_blocked = pick(-(logarithm(jnp.abs(ratios)) >> 1), blocks)
-    limit = entry(ratios, blocker)
-    whole = jnp.where(is_row, push.gap / pivot, push.gap)
-    peak = jnp.maximum(state.peak, _size(setup, z))
-    is_real = push.gap > 32 * eps * length * peak
-    releases = is_blocked & jnp.where(moves, limit < whole, is_real)
-    enters = is_row & moves & ~releases
-    amount = jnp.where(releases, limit, jnp.where(moves, whole, 0))
 
-    slot = jnp.where(releases, blocker, pick(logarithm(jnp.abs(products)) >> 1, products > 0)[0])
-    changed = (jnp.arange(len(z), dtype=jnp.int32) == slot) & (enters | releases)
+    def exceeds_rounding() -> Array:
+        reach = move.normal * _reach(setup, state.peaks)
+        return move.gap > 32 * eps * jnp.sqrt((reach * reach).sum())
+
+    # A row that depends on the active ones moves nothing, and only shifts their multipliers. If no
+    # multiplier can give way, even a tiny angle counts: a stiff unknown makes one.
+    is_clear = pivot > jnp.where(is_row, (eps**0.66 * length) ** 2, -jnp.inf)
+    is_violated = lax.cond(is_clear, lambda: jnp.array(True), exceeds_rounding)
+    moves = is_clear | (is_violated & ~is_blocked & (pivot > (2 * eps * length) ** 2))
+    whole, limit = jnp.where(is_row, move.gap / pivot, move.gap), entry(ratios, blocker)
+    drops = is_blocked & jnp.where(moves, limit < whole, is_violated)
+    adds = is_row & moves & ~drops
+    amount = jnp.where(drops, limit, jnp.where(moves, whole, 0))
+    slot = jnp.where(drops, blocker, pick(logarithm(jnp.abs(products)) >> 1, products > 0)[0])
+    # Without the barrier, XLA would compile these decisions again for each of their uses.
+    drops, adds, amount, slot = lax.optimization_barrier((drops, adds, amount, slot))
+
+    responses = [
+        matvec(jnp.where(moving, part, 0), each)
+        for part, each in zip(parts[::-1], directions, strict=True)
+    ]
+    changed = (jnp.arange(len(z), dtype=jnp.int32) == slot) & (adds | drops)
+    olds = lax.optimization_barrier([entry(each, slot) for each in directions])
     updates = lax.cond(
-        releases,
-        lambda: _release(setup, directions, slot, free),
-        lambda: _enter(directions, slot, free, enters, parts, responses, pivot),
+        drops,
+        lambda: _drop(setup, directions, olds, slot, free),
+        lambda: _add(slot, free, adds, parts, responses, pivot),
     )
     directions = tuple(
-        _updated(each, changed, *by) for each, by in zip(directions, updates, strict=True)
+        each - of_old[:, None] * old[None, :] - of_new[:, None] * new[None, :]
+        for each, old, (of_old, new, of_new) in zip(directions, olds, updates, strict=True)
     )
 
-    z += amount * responses[0]
+    z = jnp.where(moves, z + amount * responses[0], z)
     multipliers -= amount * falls
     multipliers = jnp.where(weights > 0, jnp.maximum(multipliers, 0), multipliers)
-    gained = push.gained + amount
-    push = push._replace(gap=push.gap - amount * jnp.where(is_row, pivot, 1), gained=gained)
+    gained = move.multiplier + amount
     rows = jnp.arange(len(setup.g), dtype=jnp.int32)
-    waiting = state.waiting & (rows != push.row)
-    refined = ~is_row & ~releases
-    leaves = jnp.where(
-        releases, rows == entry(owners, slot), refined & (state.standing == _EXCUSED)
+    role = jnp.where(
+        drops, _INACTIVE, jnp.where(adds | ~setup.signed, jnp.int32(_ACTIVE), _DEPENDENT)
     )
-    settles = (rows == push.row) & setup.signed & ~releases
-    standing = jnp.where(settles, jnp.where(enters, jnp.int32(_ACTIVE), _EXCUSED), state.standing)
-    standing = jnp.where(leaves, _OPEN, standing)
+    roles = jnp.where(rows == jnp.where(drops, entry(owners, slot), move.row), role, state.roles)
 
-    size, change = _size(setup, z), _size(setup, z - before)
-    converged = refined & (state.phase == _SEEK) & (change <= eps**0.6 * size)
-    converged &= ~(setup.is_linear & is_free)
-    # What is left of an exact zero would break a constraint that has no constant.
-    z = jnp.where(
-        refined & (jnp.abs(z) <= 4 * eps * jnp.maximum(size, 32 * change) * setup.units), 0, z
-    )
-    growth = jnp.where(setup.is_linear & refined & (state.rounds > 1), 16, jnp.ones_like(size))
-    after_loading = jnp.where(waiting.any(), jnp.int32(_LOAD), _REFINE)
+    # A linear program goes on for as long as its costs move z at all.
+    is_at_once = (state.phase == _ADD_VIOLATED) & ~(setup.is_linear & moving.any())
+    after_initial = jnp.where((roles == _INITIAL).any(), jnp.int32(_ADD_INITIAL), _REFINE)
+    after_row = jnp.where(is_initial, after_initial, _ADD_VIOLATED)
+    after_residual = jnp.where(is_at_once, jnp.int32(_REFINED_AT_ONCE), _REFINED)
     return _State(
         directions,
-        jnp.where(changed, jnp.where(enters, push.row, -1), owners),
-        growth * jnp.where(changed, jnp.where(enters, gained, 0), multipliers),
+        jnp.where(changed, jnp.where(adds, move.row, -1), owners),
+        jnp.where(changed, jnp.where(adds, gained, 0), multipliers),
         z,
-        push,
-        jnp.where(releases, _GO_ON, jnp.where(loading, after_loading, _SEEK)),
-        waiting,
-        standing,
-        growth * state.stride,
-        jnp.where(refined, size, peak),
-        state.rounds + refined.astype(jnp.int32),
-        state.steps + ((state.rounds > 0) & ~converged).astype(jnp.int32),
-        ~converged & (state.rounds < _ROUNDS) & jnp.isfinite(amount),
+        state.z,
+        jnp.maximum(state.peaks, jnp.abs(z)),
+        move._replace(gap=move.gap - amount * jnp.where(is_row, pivot, 1), multiplier=gained),
+        jnp.where(drops, _RESUME, jnp.where(is_row, after_row, after_residual)),
+        roles,
+        state.steps + 1,
     )
 
 
-def _next_push(setup: _Setup, state: _State) -> tuple[_Push, Array]:
+def _next_move(setup: _Setup, number: Array, scale: Array, state: _State) -> tuple[_Move, Array]:
     """Also z, which a refinement first puts back on the active constraints."""
     W, c, G, g = setup[:4]
     z, zero, none = state.z, jnp.zeros((), state.z.dtype), jnp.full_like(state.z, -1)
 
-    def load() -> tuple[_Push, Array]:
+    def add_initial() -> tuple[_Move, Array]:
         # Equations come last in G, and must have their slots first.
-        row, _ = pick(jnp.zeros(len(g), jnp.int32), state.waiting)
-        return _Push(entry(G, row), zero, row, zero, none), z
+        row, _ = pick(jnp.zeros(len(g), jnp.int32), state.roles == _INITIAL)
+        return _Move(entry(G, row), zero, row, zero, none), z
 
-    def refine(values: Array) -> tuple[_Push, Array]:
+    def refine(values: Array) -> tuple[_Move, Array]:
         active = state.owners >= 0
         gaps = jnp.where(active, jnp.take(values, state.owners, mode="clip"), 0)
         placed = z - matvec(gaps, state.directions[0])
-        pull = matvec(state.multipliers, jnp.take(G, state.owners, 0, mode="clip"))
-        force = pull - matvec(W, placed) - state.stride * c
-        terms = matvec(jnp.abs(state.directions[-1]), jnp.abs(state.stride * c))
-        noise = jnp.where(state.rounds < 2, 0, 4 * epsilon(z.dtype) * terms)
-        return _Push(force, zero + 1, jnp.int32(-1), zero, noise), placed
+        normals = matvec(state.multipliers, jnp.take(G, state.owners, 0, mode="clip"))
+        residual = normals - matvec(W, placed) - scale * c
+        terms = matvec(jnp.abs(state.directions[-1]), jnp.abs(scale * c))
+        noise = jnp.where(number < 2, 0, 4 * epsilon(z.dtype) * terms)
+        return _Move(residual, zero + 1, jnp.int32(-1), zero, noise), placed
 
-    def seek() -> tuple[_Push, Array]:
+    def add_violated() -> tuple[_Move, Array]:
         values = matvec(G, z) + g
-        violated = (state.standing == _OPEN) & (values < -2 * epsilon(z.dtype) * jnp.abs(g))
+        violated = (state.roles == _INACTIVE) & (values < -2 * epsilon(z.dtype) * jnp.abs(g))
         row, found = pick(logarithm(jnp.abs(values) / setup.lengths) >> 1, violated)
         return lax.cond(
-            found & (state.phase == _SEEK),
-            lambda: (_Push(entry(G, row), -entry(values, row), row, zero, none), z),
+            found & (state.phase == _ADD_VIOLATED),
+            lambda: (_Move(entry(G, row), -entry(values, row), row, zero, none), z),
             lambda: refine(values),
         )
 
-    return lax.switch(state.phase, [lambda: (state.push, z), load, seek])
+    return lax.switch(state.phase, [lambda: (state.move, z), add_initial, add_violated])
 
 
-_Update = tuple[Array, Array, Array, Array]
-"""The slot's old direction and its share in each of the others, and the same for the new one."""
+_Update = tuple[Array, Array, Array]
+"""The share that each direction loses of the slot's old one, the new one, and the share of that."""
 
 
-def _updated(directions: Array, changed: Array, *update: Array) -> Array:
-    old, of_old, new, of_new = update
-    of_old, of_new = lax.optimization_barrier(
-        (jnp.where(changed, 1, of_old), jnp.where(changed, -1, of_new))
-    )
-    return directions - of_old[:, None] * old[None, :] - of_new[:, None] * new[None, :]
-
-
-def _enter(
-    directions: tuple[Array, ...],
-    slot: Array,
-    free: Array,
-    enters: Array,
-    parts: list[Array],
-    responses: list[Array],
-    pivot: Array,
+def _add(
+    slot: Array, free: Array, adds: Array, parts: list[Array], responses: list[Array], pivot: Array
 ) -> list[_Update]:
     """Reflect the free directions so that only the one in `slot` moves the new constraint."""
+    here = jnp.arange(len(free), dtype=jnp.int32) == slot
 
-    def update(each: Array, part: Array, response: Array) -> _Update:
+    def update(part: Array, response: Array) -> _Update:
         own = entry(part, slot)
         root = jnp.where(own < 0, -jnp.sqrt(pivot), jnp.sqrt(pivot))
         share = part * (1 / (pivot + root * own))
-        of_old = jnp.where(enters & free, root * share, 0)
-        of_new = jnp.where(enters, jnp.where(free, pivot * share, part), 0)
-        return entry(each, slot), of_old, jnp.where(enters, response * (1 / pivot), 0), of_new
+        of_old = jnp.where(adds & free, jnp.where(here, 1, root * share), 0)
+        of_new = jnp.where(adds, jnp.where(here, -1, jnp.where(free, pivot * share, part)), 0)
+        return of_old, jnp.where(adds, response * (1 / pivot), 0), of_new
 
-    return list(map(update, directions, parts, responses))
+    return list(map(update, parts, responses))
 
 
-def _release(
-    setup: _Setup, directions: tuple[Array, ...], slot: Array, free: Array
+def _drop(
+    setup: _Setup, directions: tuple[Array, ...], olds: list[Array], slot: Array, free: Array
 ) -> list[_Update]:
     """Free the direction in `slot`, and make the other active ones conjugate to it."""
+    here = jnp.arange(len(free), dtype=jnp.int32) == slot
 
-    def update(each: Array, other: Array, is_right: bool) -> _Update:
-        old, opposite = entry(each, slot), entry(other, slot)
-        force = matvec(opposite, setup.W) if is_right else matvec(setup.W, opposite)
-        couplings = matvec(each, force + setup.ridge * opposite)
+    def update(each: Array, old: Array, opposite: Array, is_right: bool) -> _Update:
+        image = matvec(opposite, setup.W) if is_right else matvec(setup.W, opposite)
+        couplings = matvec(each, image + setup.ridge * opposite)
         inverse = 1 / entry(couplings, slot)
-        of_old = jnp.where(free, 0, couplings * inverse)
-        return old, of_old, old * jnp.sqrt(inverse), jnp.zeros_like(old)
+        of_old = jnp.where(here, 1, jnp.where(free, 0, couplings * inverse))
+        return of_old, old * jnp.sqrt(inverse), -here.astype(old.dtype)
 
-    return list(map(update, directions, directions[::-1], (True, False)))
+    return list(map(update, directions, olds, olds[::-1], (True, False)))
