@@ -19,6 +19,7 @@ from jaxcp._methods.least_squares.levenberg_marquardt import (
 )
 from jaxcp._methods.newton.active_set import ActiveSet
 from jaxcp._methods.newton.krylov import NewtonKrylov
+from jaxcp._methods.newton.pairs import MinimumMapNewton
 from jaxcp._methods.newton.piecewise import PiecewiseNewton, SmoothingNewton
 from jaxcp._methods.newton.projected import ProjectedNewton
 from jaxcp._methods.newton.proximal import ProximalNewton
@@ -84,6 +85,7 @@ __all__ = [
     "MaxMinIteration",
     "Maximize",
     "Minimize",
+    "MinimumMapNewton",
     "NewtonKrylov",
     "PiecewiseNewton",
     "PrincipalPivoting",

@@ -109,7 +109,7 @@ class BlockForm(Paired):
             reported=tuple(rows.dense(self.zeros.dtype) for rows in statement.reported),
         )
 
-    def assemble(self) -> Pairs:
+    def assemble(self) -> "BlockForm | Pairs":
         return self.as_pairs()
 
 

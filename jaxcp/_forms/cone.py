@@ -43,7 +43,7 @@ class Cone(BlockForm, Reducible):
 
     def reduced(self) -> "Cone | Pairs":
         if self.G.matrix.shape[0] != self.primal or not self.R.size:
-            return self.assemble()
+            return self.as_pairs()
         F, R = lax.stop_gradient((self.F, self.R))
         z = eliminate(self.G.matrix, Affine(R.T, -self.G.offset))
         return self._replace(z_of_y=z, rows_of_y=Affine(*(matmul(R, x) for x in F.after(z))))

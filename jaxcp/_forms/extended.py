@@ -47,7 +47,7 @@ class Extended(BlockForm, Reducible):
     def reduced(self) -> "Extended | Pairs":
         m, n = self.F.matrix.shape
         if not m or len(self.equations.offset) != n - m:
-            return self.assemble()
+            return self.as_pairs()
         matrix, offset = map(jnp.concatenate, zip(self.F, self.equations, strict=True))
         z = eliminate(matrix, Affine(jnp.eye(n, m, dtype=offset.dtype), -offset))
         return self._replace(z_of_F=z, G_of_F=lax.stop_gradient(self.G).after(z))

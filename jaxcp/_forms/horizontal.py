@@ -30,7 +30,7 @@ class Horizontal(BlockForm, Reducible):
 
     def reduced(self) -> "Horizontal | Pairs":
         if self.N.shape[0] != self.N.shape[1] or not self.M.size:
-            return self.assemble()
+            return self.as_pairs()
         return self._replace(eliminated=eliminate(self.N, Affine(self.M, -self.q)))
 
     @property

@@ -3,7 +3,7 @@
 from typing import Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcp._base.pytree import all_finite
 from jaxcp._forms.affine import AffineBox
@@ -13,6 +13,7 @@ from jaxcp._forms.paired import Conditions
 from jaxcp._forms.pairs import Pairs
 from jaxcp._linalg.conjugate import Conjugate, conjugate_directions
 from jaxcp._linalg.dense import matmul, matvec
+from jaxcp._linalg.least_squares import norm
 
 
 class VariationalPairs(Pairs):
@@ -80,8 +81,11 @@ class Program(BlockForm):
 
     def reduced(self) -> "Program | Pairs":
         if not self.primal:
-            return self.assemble()
+            return self.as_pairs()
         return self._replace(directions=conjugate_directions(self.W))
+
+    def assemble(self) -> "Program | Pairs":
+        return self if self.is_tall else self.as_pairs()
 
     def is_valid(self) -> Array:
         finite = all_finite((self.W, self.c, self.G, self.g[self.inequalities :]))
@@ -101,3 +105,33 @@ class Program(BlockForm):
         M = jnp.block([[self.W, -self.G.T], [self.G, jnp.zeros((rows, rows), dtype)]])
         lower = jnp.full(n + rows, -jnp.inf, dtype).at[n : n + self.inequalities].set(0)
         return AffineBox(M, jnp.concatenate([self.c, self.g]), lower)
+
+    @property
+    def working_size(self) -> int:
+        """How many inequalities, and how many equations, a working set may hold."""
+        return max(4 * self.primal, 128)
+
+    @property
+    def is_tall(self) -> bool:
+        """Whether the assembled matrix, which is square in the rows, would dwarf the data."""
+        return len(self.g) > 2 * self.working_size
+
+    def violations(self, values: Array) -> Array:
+        """The signed distance from each row's half-space or plane, given the rows' values."""
+        outside = jnp.where(jnp.arange(len(values)) < self.inequalities, -values, jnp.abs(values))
+        return jnp.where(outside == 0, 0, outside / norm(self.G, 1))
+
+    def working_rows(self, needed: Array, violations: Array) -> Array:
+        """The indices of the `needed` rows, and then of the most violated ones that fit."""
+        blocks = jnp.split(jnp.where(needed, jnp.inf, violations), [self.inequalities])
+        first, second = (lax.top_k(x, min(len(x), self.working_size))[1] for x in blocks)
+        return jnp.concatenate([first, self.inequalities + second])
+
+    def restricted(self, rows: Array) -> Self:
+        """The problem with only some `working_rows`."""
+        equalities = min(self.equalities, self.working_size)
+        return self._replace(G=self.G[rows], g=self.g[rows], equalities=equalities)
+
+    def positions_of(self, rows: Array) -> Array:
+        """Where the `restricted` problem's unknowns lie in a point of this one."""
+        return jnp.concatenate([jnp.arange(self.primal, dtype=rows.dtype), self.primal + rows])

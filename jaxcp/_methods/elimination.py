@@ -13,7 +13,7 @@ from jaxcp._base.status import Status
 from jaxcp._forms.base import largest
 from jaxcp._forms.block_form import Reducible
 from jaxcp._methods.base import Attempt, Limits, Solver, conclude, record
-from jaxcp._methods.reformulated import bridged
+from jaxcp._methods.reformulated import with_flat_history
 from jaxcp._verdict.check import Check, quick_check
 from jaxcp._xla.native import fits_a_kernel
 
@@ -55,7 +55,7 @@ class FiniteSolver(Solver):
         halt = jnp.where(is_cut_short, Status.MAX_STEPS, Status.STALLED)
         history = record(limits.history, jnp.int32(0), first.residual)
         attempt = conclude(form, point, check, valid, halt, steps, history)
-        return bridged(history, 0, first.residual, attempt)._replace(factors=factors)
+        return with_flat_history(attempt, 0, first.residual)._replace(factors=factors)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,8 +1,6 @@
-"""Stages that state a problem in another form, solve that, and judge the answer on the original."""
+"""A later stage that solves a problem in another form, and checks the answer on the original."""
 
-import abc
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,94 +8,83 @@ from jax import Array
 
 from jaxcp._base.pytree import all_finite, select
 from jaxcp._base.status import Status
-from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Form
 from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.piecewise import Piecewise
 from jaxcp._forms.program import Program, VariationalPairs
 from jaxcp._methods.base import Attempt, Limits, Solver, conclude
-from jaxcp._verdict.check import Check, quick_check
+from jaxcp._verdict.base import Check
+from jaxcp._verdict.check import quick_check
 from jaxcp._verdict.estimated import check_estimated, estimate_at
 
 
-def bridged(history: Array | None, since: Array | int, old: Array, attempt: Attempt) -> Attempt:
-    """The steps after `since` were taken on another problem, so they repeat the `old` residual."""
-    if history is None:
-        return attempt
-    step = jnp.arange(len(history), dtype=jnp.int32)
-    residuals = jnp.where(step < attempt.steps, old, attempt.residual)
-    taken = (step > since) & (step <= attempt.steps)
-    return attempt._replace(history=jnp.where(taken, residuals, history))
-
-
 @dataclasses.dataclass(frozen=True)
-class _Reformulated(Solver):
-    solver: Solver
+class Reformulated(Solver):
+    """Applies a method for box problems to the conditions of `Program.of` some pairs, or a method
+    for pairs to a piecewise equation, where it can pass the equation's folds."""
 
-    @abc.abstractmethod
-    def _reformulate(self, form: Any) -> Form: ...
-
-    @abc.abstractmethod
-    def _recover(self, form: Any, answer: Array, tol: Array | None) -> tuple[Array, Check]:
-        """The original form's point for an answer to the other, and its own verdict on that."""
-
-    @abc.abstractmethod
-    def _certificate(self, form: Any, proof: Array) -> tuple[Array, Array | bool]:
-        """The original form's proof from that of the other, and whether it is one."""
+    method: Solver
 
     def _step_cap(self, form: Form) -> int:
-        return self.solver._step_cap(
-            jax.eval_shape(lambda form: self._reformulate(form.assemble()), form)
-        )
+        return self.method._step_cap(jax.eval_shape(lambda x: _reformulate(x.assemble()), form))
 
-    def _run(self, form: Form, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
+    def _run(
+        self, form: Pairs | Piecewise, start: Array, limits: Limits, before: Attempt | None
+    ) -> Attempt:
         assert before is not None
-        other = self._reformulate(form)
+        other = _reformulate(form)
         inner = limits._replace(tol=None, max_steps=limits.max_steps - before.steps, history=None)
-        result = self.solver._run(other, other.starting_point(None), inner, None)
-        point, check = self._recover(form, result.point, limits.tol)
+        result = self.method._run(other, other.starting_point(None), inner, None)
         assert result.certificate is not None
-        certificate, is_proof = self._certificate(form, result.certificate)
-        refuted = (result.status == Status.INFEASIBLE) & is_proof
-        stands = refuted | (result.status == Status.MAX_STEPS)
-        halt, steps = jnp.where(stands, result.status, Status.STALLED), before.steps + result.steps
-
-        attempt = conclude(form, point, check, jnp.array(True), halt, steps, before.history)
-        attempt = select(all_finite(point), attempt, before._replace(status=halt, steps=steps))
-        attempt = attempt._replace(certificate=jnp.where(refuted, certificate, 0))
-        return bridged(before.history, before.steps, before.residual, attempt)
-
-
-class ThroughBox(_Reformulated):
-    """Solves the conditions of a form's variational inequality."""
-
-    _accepts = (Pairs,)
-
-    def _reformulate(self, form: Pairs) -> AffineBox:
-        return Program.of(form).as_box()
-
-    def _recover(self, form: Pairs, answer: Array, tol: Array | None) -> tuple[Array, Check]:
-        point = form.tidy(answer[: form.K.shape[1]])
-        return point, quick_check(form, point, tol)
-
-    def _certificate(self, form: Pairs, proof: Array) -> tuple[Array, bool]:
-        is_exact = isinstance(form, VariationalPairs)
-        return proof if is_exact else form.blank_certificate(), is_exact
+        stands, check, proof = result.status == Status.MAX_STEPS, None, None
+        if isinstance(form, Piecewise):
+            point, proof = form.starting_point(result.point), result.certificate[-len(form.q) :]
+            estimate = estimate_at(form, point, form.evaluate(point))
+            check = check_estimated(form, point, limits.tol, estimate)
+        else:
+            point = form.tidy(result.point[: form.K.shape[1]])
+            proof = result.certificate if isinstance(form, VariationalPairs) else None
+        if proof is not None:
+            stands |= result.status == Status.INFEASIBLE
+        halt = jnp.where(stands, result.status, Status.STALLED)
+        return continued(form, before, limits, point, result.steps, halt, proof, check)
 
 
-class ThroughPairs(_Reformulated):
-    """Gives each piece unknowns of its own, which lets a search pass the equation's folds."""
+def _reformulate(form: Pairs | Piecewise) -> Form:
+    return form.as_pairs() if isinstance(form, Piecewise) else Program.of(form).as_box()
 
-    _accepts = (Piecewise,)
 
-    def _reformulate(self, form: Piecewise) -> Pairs:
-        return form.as_pairs()
+def continued(
+    form: Form,
+    before: Attempt,
+    limits: Limits,
+    point: Array,
+    steps: Array,
+    halt: Array,
+    proof: Array | None = None,
+    check: Check | None = None,
+) -> Attempt:
+    """The attempt after `steps` more, which were taken on another problem and led to `point`.
 
-    def _recover(self, form: Piecewise, answer: Array, tol: Array | None) -> tuple[Array, Check]:
-        point = form.starting_point(answer)
-        return point, check_estimated(
-            form, point, tol, estimate_at(form, point, form.evaluate(point))
-        )
+    `halt` is its status if the point fails, and may be INFEASIBLE if there is a `proof`.
+    """
+    check = quick_check(form, point, limits.tol) if check is None else check
+    steps, is_late = before.steps + steps, before.steps + steps > limits.max_steps
+    steps, halt = select(is_late, (limits.max_steps, Status.MAX_STEPS.value), (steps, halt))
+    attempt = conclude(form, point, check, jnp.array(True), halt, steps, before.history)
+    unchanged = before._replace(status=halt, steps=steps)
+    attempt = select(all_finite(point) & ~is_late, attempt, unchanged)
+    if proof is not None:
+        is_refuted = attempt.status == Status.INFEASIBLE
+        attempt = attempt._replace(certificate=jnp.where(is_refuted, proof, 0))
+    return with_flat_history(attempt, before.steps, before.residual)
 
-    def _certificate(self, form: Piecewise, proof: Array) -> tuple[Array, bool]:
-        return proof[-len(form.q) :], True
+
+def with_flat_history(attempt: Attempt, since: Array | int, old: Array) -> Attempt:
+    """The steps after `since` were taken on another problem, so they repeat the `old` residual."""
+    if attempt.history is None:
+        return attempt
+    step = jnp.arange(len(attempt.history), dtype=jnp.int32)
+    residuals = jnp.where(step < attempt.steps, old, attempt.residual)
+    taken = (step > since) & (step <= attempt.steps)
+    return attempt._replace(history=jnp.where(taken, residuals, attempt.history))

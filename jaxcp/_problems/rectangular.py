@@ -118,7 +118,7 @@ def _read_keeping_sparse(named: dict[str, Any]) -> dict[str, Any]:
     """`floating_arrays`, except that the sparse matrices of a large, sparse model stay sparse."""
     named = {k: v.tocsr() if isinstance(v, COOMatrix) else v for k, v in named.items()}
     matrices = {k: v for k, v in named.items() if len(getattr(v, "shape", ())) == 2}
-    matrices = {k: v for k, v in matrices.items() if k not in ("q", "a", "b")}  # stacked vectors
+    matrices = {k: v for k, v in matrices.items() if k.isupper()}  # the others are stacked vectors
     size = sum(matrix.shape[0] for matrix in matrices.values() if matrix.shape[1] > 1)
     if size <= DENSE_UNLESS_TRIDIAGONAL:
         return floating_arrays(**named)

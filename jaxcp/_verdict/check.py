@@ -16,9 +16,10 @@ from jaxcp._forms.large import LargeBox
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.piecewise import Piecewise, ReducedPiecewise
+from jaxcp._forms.program import Program
 from jaxcp._forms.sampled import Sampled
 from jaxcp._forms.scenarios import Compromise, Residual
-from jaxcp._verdict import affine, estimated, nonlinear, pairs, scenarios, stated, stationary
+from jaxcp._verdict import affine, estimated, nonlinear, pairs, scenarios, stated, stationary, tall
 from jaxcp._verdict.base import Check
 
 
@@ -33,6 +34,7 @@ _CHECKS: dict[type, Checks] = {
     NonlinearBox: Checks(nonlinear.quick_check, nonlinear.full_check),
     LargeBox: Checks(estimated.quick_check),
     Pairs: Checks(pairs.quick_check, pairs.full_check),
+    Program: Checks(stated.quick_check, tall.full_check),
     BlockForm: Checks(stated.quick_check),
     Piecewise: Checks(estimated.quick_check),
     ReducedPiecewise: Checks(stated.check_pieces),

@@ -198,13 +198,41 @@ def test_a_healthy_problem_passes_the_search_for_nans():
     np.testing.assert_allclose([value, *gradient], [1, -0.5, 0.5])
 
 
+@pytest.mark.slow
 @single_precision
-def test_a_stiff_slack(dtype):
-    """The first row needs the slack, whatever it costs, once the second has stopped z."""
-    penalties = np.array([1e3, 1e7, 1e8, 1e9], dtype)
-    M = np.array([np.diag([1, penalty]) for penalty in penalties], dtype)
-    problem = AffineVI(M, [0, 0], [[5, -1], [-1, 0]], [50, -1])
-    solution = jaxcp.solve(problem, jaxcp.DualActiveSet())
-    assert solution.success.all()
-    np.testing.assert_allclose(solution.z, [[-1, 45]] * 4, rtol=1e-6)
-    np.testing.assert_allclose(solution.multipliers.inequality[:, 0], 45 * penalties, rtol=1e-6)
+def test_what_float32_cannot_resolve_is_redone_in_float64(dtype):
+    problem = AffineVI(np.diag([1, 1e15]).astype(dtype), [0, 0], [[5, -1], [-1, 0]], [50, -1])
+    assert not jaxcp.solve(problem, jaxcp.DualActiveSet()).success
+    solution = jax.jit(jaxcp.solve)(problem)
+    assert solution.success
+    assert solution.z.dtype == dtype
+    np.testing.assert_allclose(solution.z, [-1, 45], rtol=1e-6)
+
+
+def tall(rng, count=5000):
+    """Half-planes that touch the unit circle."""
+    angles = rng.uniform(0, 2 * np.pi, count)
+    return np.column_stack([np.cos(angles), np.sin(angles)]), -np.ones(count)
+
+
+@pytest.mark.slow
+def test_the_later_stages_of_a_tall_problem(rng):
+    (A, a), M, q = tall(rng), np.array([[-1.0, 3], [-3, -1]]), np.array([4.0, 1])
+    solution = jaxcp.solve(AffineVI(M, q, A, a))
+    assert solution.success
+    assert_conditions((M, q, A, a, np.zeros((1, 2)), np.zeros(1)), with_equation(solution), float)
+
+    failure = jaxcp.solve(AffineVI(np.eye(2), q, A, np.r_[2, a[1:]]))
+    assert failure.status == Status.INFEASIBLE
+    direction, weights = np.split(np.asarray(failure.certificate), [2])
+    np.testing.assert_allclose([direction, weights @ A], 0, atol=1e-12)
+    assert weights.min() >= 0 < weights @ np.r_[2, a[1:]]
+
+    open_ended = np.abs(A) * [-1, 1]
+    failure = jaxcp.solve(AffineVI(0 * M, [-1, 0], open_ended, a))
+    assert failure.status == Status.INFEASIBLE
+    assert (open_ended @ failure.certificate[:2]).max() <= 1e-12 < failure.certificate[0]
+
+
+def with_equation(solution):
+    return solution._replace(multipliers=solution.multipliers._replace(equality=np.zeros(1)))

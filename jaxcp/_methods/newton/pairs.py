@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcp._forms.base import largest
 from jaxcp._forms.pairs import Pairs
@@ -24,17 +24,14 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class PairsNewton(IterativeSolver):
-    """Put at zero the equations, the smaller member of each pair and the violated inequalities.
+class MinimumMapNewton(IterativeSolver):
+    """Newton's method on the natural residual, for the four classes with rectangular matrices.
 
-    From near a solution one step arrives. Nothing is damped, so it also
-    crosses the long flat valley between nearly dependent rows, in which a descent stalls.
-
-    Attributes:
-        fits_multipliers: Whether the start may be the user's, which comes without them.
+    A step puts at zero the equations, the smaller member of each pair and the violated
+    inequalities, by least squares. From near a solution one step arrives, and from elsewhere it may
+    cycle. Nothing is damped, so it crosses the flat valley between nearly dependent rows, in which
+    a descent stalls.
     """
-
-    fits_multipliers: bool = False
 
     _accepts = (Pairs,)
     _resumes = True
@@ -43,8 +40,9 @@ class PairsNewton(IterativeSolver):
         return 20
 
     def _init(self, form: Pairs, start: Array) -> _State:
-        if self.fits_multipliers:
-            start = form.starting_point(start[: form.primal])
+        if len(start) > form.primal:  # a user's start comes without multipliers
+            z, multipliers = jnp.split(start, [form.primal])
+            start = lax.cond(multipliers.any(), lambda: start, lambda: form.starting_point(z))
         return _State(start, Progress.start(jnp.array(jnp.inf, start.dtype)), halt_if(False))
 
     def _observe(

@@ -137,10 +137,6 @@ class SmoothingNewton(ConfirmingSolver):
         return _Path(point, y, smoothing, spent, halt_if(stuck | (spent > budget(len(y)))))
 
 
-class SmoothingStart(SmoothingNewton):
-    _hands_over = True
-
-
 def _rounded(setup: _Setup, y: Array, smoothing: Array) -> tuple[Array, Array, Array]:
     """The smoothed pieces of y in their own units, and their slopes in y and in the smoothing."""
     widths = (setup.units * setup.form.tops)[:-1]
