@@ -26,14 +26,11 @@ def call_notes(problem: Problem, solver: Solver | None, z0: Any, **limits: Any) 
 
 def _require_bounds_like_arguments(labels: Labels, z0: Any) -> None:
     """An unknown whose start has no labels is taken to have those of the arguments of its shape."""
-    for name, axes in labels.items():
+    tables = {name: axes for name, axes in labels.items() if name[:4] == "args" and len(axes) > 1}
+    for name, axes in labels.items() if tables else ():
         argument, path = split_name(name)
         if argument in ("lower", "upper") and f"z0{path}" not in labels:
             start = named_leaves("", z0).get(path)
             shape = tuple(map(len, axes)) if start is None else np.shape(start)
-            arguments = {
-                other: known
-                for other, known in labels.items()
-                if other.startswith("args") and tuple(map(len, known)) == shape
-            }
-            require_same_orientation(name, axes, arguments)
+            alike = {other: x for other, x in tables.items() if tuple(map(len, x)) == shape}
+            require_same_orientation(name, axes, alike)
