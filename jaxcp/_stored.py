@@ -27,6 +27,7 @@ from jaxcp._linalg.operators import Dense
 from jaxcp._linalg.pattern import Route
 from jaxcp._linalg.sparse import Entries, SparseMatrix, TracedSparseMatrix
 from jaxcp._methods.projection.contraction import Convergence
+from jaxcp._problems.certificate import Certificate
 from jaxcp._problems.discretise import Scenarios
 from jaxcp._problems.extended_horizontal import ExtendedHorizontalPoint
 from jaxcp._problems.horizontal import HorizontalPoint
@@ -37,6 +38,7 @@ from jaxcp._problems.stochastic import CommonSolution
 # The private classes that public objects hold or that public functions return.
 _HELD = {
     "Block": Block,
+    "Certificate": Certificate,
     "CommonSolution": CommonSolution,
     "Convergence": Convergence,
     "Dense": Dense,

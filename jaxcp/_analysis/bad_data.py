@@ -35,8 +35,10 @@ _NOT_LINEAR = "If M was given as a function, it is not linear: a constant term b
 
 def bad_data(problem: Problem, unknowns: list[Block], labels: Labels) -> Iterator[str]:
     """A sentence for each kind of fault in each argument."""
-    if hasattr(problem, "lower"):
+    if hasattr(problem, "lower") or hasattr(problem, "players"):
         yield from bad_bounds(unknowns)
+    if hasattr(problem, "args") and not any(bad_bounds(unknowns)):
+        yield from bad_parameters(problem, labels)
     if isinstance(problem, ExpectedResidual | SampledResidual):
         problem = problem.problem if isinstance(problem, ExpectedResidual) else problem.drawn()
     # In a square problem, every argument runs over the unknowns.
@@ -64,9 +66,10 @@ def bad_data(problem: Problem, unknowns: list[Block], labels: Labels) -> Iterato
             yield f"probabilities sum to {total:.6g}, and not to 1."
 
 
-def bad_parameters(problem: MCP, labels: Labels) -> list[str]:
+def bad_parameters(problem: Any, labels: Labels) -> list[str]:
     """The likeliest cause of an f that is not finite. Infinity may be meant, so NaN comes first."""
-    parameters = [*_arguments(problem, labels), *_closed_over(problem.f)]
+    f = problem.f if isinstance(problem, MCP) else getattr(problem, "objective", None)
+    parameters = [*_arguments(f, problem.args, labels), *_closed_over(f)]
     for text, is_wrong in ("NaN", np.isnan), ("infinite", np.isinf):
         sentences = [
             sentence
@@ -81,10 +84,10 @@ def bad_parameters(problem: MCP, labels: Labels) -> list[str]:
     return []
 
 
-def _arguments(problem: MCP, labels: Labels) -> Iterator[tuple[str, Any, Axes, str]]:
+def _arguments(f: Any, args: Any, labels: Labels) -> Iterator[tuple[str, Any, Axes, str]]:
     """Each array in `args`, under the name that f gives it."""
-    names = inspect.getfullargspec(problem.f).args[1:] if inspect.isfunction(problem.f) else []
-    for k, argument in enumerate(problem.args):
+    names = inspect.getfullargspec(f).args[1:] if inspect.isfunction(f) else []
+    for k, argument in enumerate(args):
         place = f"args[{k}]"
         for key, leaf in named_leaves("", argument).items():
             name = names[k] if k < len(names) else place

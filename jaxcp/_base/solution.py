@@ -79,6 +79,8 @@ class Solution(Annotated):
 
     def _advise(self, status: Status) -> str:
         cause, tried = (CAUSES | dict(self._advice))[status], Tried(*self._notes.get("tried", ()))
+        if hasattr(self.certificate, "cause"):  # it tells the causes of one status apart
+            cause = self.certificate.cause(status, np.asarray(self.status) == status) or cause  # type: ignore[union-attr]
         return " ".join([cause, *remedies(status, tried, self.residual.dtype)])
 
     def _explain(self, status: Status) -> str:

@@ -49,10 +49,14 @@ class Layout:
             arrays.append(array)
         return _concatenate(arrays)
 
-    def flatten_bound(self, name: str, bound: Any, dtype: Any) -> Array | None:
+    def flatten_bound(
+        self, name: str, bound: Any, dtype: Any, default: float | None = None
+    ) -> Array | None:
+        """`default` is for what a dictionary leaves out, if that differs from an `MCP`'s."""
         if bound is None:
             return None
-        arrays, parts = [], self._parts(name, bound, _DEFAULT_BOUNDS[name])
+        default = _DEFAULT_BOUNDS[name] if default is None else default
+        arrays, parts = [], self._parts(name, bound, default)
         for (where, part), key, shape in zip(parts, self.keys, self.shapes, strict=True):
             array = cast(as_array(where, part), dtype)
             array = array.reshape(shape) if array.shape == (*shape, 1) else array

@@ -11,7 +11,8 @@ from jaxcp._sweep.checkpoint import Checkpoint
 from jaxcp._sweep.chunk import ChunkSolver
 from jaxcp._sweep.progress import Meter
 from jaxcp._sweep.results import Results
-from jaxcp._sweep.workers import core_count, run_all
+from jaxcp._sweep.workers import run_all
+from jaxcp._xla.threads import core_count
 
 _CHUNKS_PER_THREAD = 4
 _SECONDS_PER_CHUNK = 0.5

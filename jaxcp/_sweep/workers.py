@@ -1,7 +1,6 @@
 """Threads that keep every core busy. XLA releases the interpreter while a chunk runs."""
 
 import contextvars
-import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent import futures
@@ -11,11 +10,6 @@ from jaxcp._xla.host import interruptible
 
 Job = TypeVar("Job")
 _SECONDS_BETWEEN_WATCHES = 0.5
-
-
-def core_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_all(
