@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxcp._derivative.box import AffineBoxRule, BoxRule
+from jaxcp._derivative.contact import ContactRule
 from jaxcp._derivative.large import LargeBoxRule, OperatorBoxRule
 from jaxcp._derivative.models import (
     ConeRule,
@@ -18,6 +19,7 @@ from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Form
 from jaxcp._forms.box import Box
 from jaxcp._forms.cone import Cone
+from jaxcp._forms.contact import Contact
 from jaxcp._forms.extended import Extended
 from jaxcp._forms.horizontal import Horizontal
 from jaxcp._forms.large import LargeBox, OperatorBox
@@ -37,6 +39,7 @@ RULES: dict[type, type[Rule]] = {
     Extended: ExtendedRule,
     Horizontal: HorizontalRule,
     Piecewise: PiecewiseRule,
+    Contact: ContactRule,
     Compromise: CompromiseRule,
     Residual: ResidualRule,
 }

@@ -12,6 +12,7 @@ from jax import Array
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Form
 from jaxcp._forms.block_form import BlockForm
+from jaxcp._forms.contact import Contact
 from jaxcp._forms.large import LargeBox
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._forms.pairs import Pairs
@@ -19,7 +20,17 @@ from jaxcp._forms.piecewise import Piecewise, ReducedPiecewise
 from jaxcp._forms.program import Program
 from jaxcp._forms.sampled import Sampled
 from jaxcp._forms.scenarios import Compromise, Residual
-from jaxcp._verdict import affine, estimated, nonlinear, pairs, scenarios, stated, stationary, tall
+from jaxcp._verdict import (
+    affine,
+    contact,
+    estimated,
+    nonlinear,
+    pairs,
+    scenarios,
+    stated,
+    stationary,
+    tall,
+)
 from jaxcp._verdict.base import Check
 
 
@@ -38,6 +49,7 @@ _CHECKS: dict[type, Checks] = {
     BlockForm: Checks(stated.quick_check),
     Piecewise: Checks(estimated.quick_check),
     ReducedPiecewise: Checks(stated.check_pieces),
+    Contact: Checks(contact.quick_check),
     Compromise: Checks(scenarios.quick_check),
     Residual: Checks(stationary.check_residual),
     Sampled: Checks(stationary.check_sampled),
