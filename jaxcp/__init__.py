@@ -38,6 +38,7 @@ from jaxcp._methods.projection.stochastic_gradient import StochasticGradient
 from jaxcp._problems.affine_vi import AffineVI
 from jaxcp._problems.base import Problem
 from jaxcp._problems.cone import ConeLCP
+from jaxcp._problems.contact import FrictionalContact
 from jaxcp._problems.discretise import scenarios_from_marginals, scenarios_from_samples
 from jaxcp._problems.extended import ExtendedLCP
 from jaxcp._problems.extended_horizontal import ExtendedHorizontalLCP
@@ -74,6 +75,7 @@ __all__ = [
     "ExtendedLCP",
     "Extragradient",
     "FeasibleLevenbergMarquardt",
+    "FrictionalContact",
     "Game",
     "Grid",
     "HalfspaceProjection",

@@ -7,12 +7,14 @@ from typing import Any
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Form
 from jaxcp._forms.block_form import BlockForm
+from jaxcp._forms.contact import Contact
 from jaxcp._forms.large import LargeBox
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.piecewise import Piecewise
 from jaxcp._forms.scenarios import Scenarios
 from jaxcp._methods.base import Solver
+from jaxcp._methods.newton.contact import ContactNewton
 from jaxcp._policy.dense import affine_stages, nonlinear_stages
 from jaxcp._policy.large import large_stages, named_stages
 from jaxcp._policy.pairs import pairs_stages
@@ -27,6 +29,7 @@ _POLICIES: dict[type, Callable[[Any, bool], tuple[Solver, ...]]] = {
     BlockForm: pairs_stages,
     Piecewise: piecewise_stages,
     Scenarios: scenario_stages,
+    Contact: lambda form, warm: (ContactNewton(),),
 }
 
 
