@@ -1,211 +1,184 @@
 """Which member of a complementary pair a derivative keeps at zero, where both are zero.
 
-The usual member is held: the multiplier, if there is one, so that a constraint that touches without
-pushing pins nothing. But multipliers need not be unique. If some other solution makes the usual
-member positive, then its partner is zero in all of them, and it is the partner that must be held.
+The usual member is kept: the multiplier, if there is one, so that a weakly active constraint does
+not bind. There are two exceptions. If another solution makes the usual member positive, then its
+partner is zero in both, and is kept at zero instead. And the rows that are kept must be
+independent, so that they leave the solution no freedom that its other zero rows forbid.
+
+Along a change of the data for which the solution is differentiable, both members stay zero. Any
+independent choice then gives the true derivative.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.noise import noise
 from jaxcp._base.precision import epsilon
-from jaxcp._forms.base import largest
-from jaxcp._forms.paired import resolution
+from jaxcp._base.pytree import select
+from jaxcp._derivative.tableau import Tableau, find_equalities, pivot
+from jaxcp._forms.paired import Conditions
 from jaxcp._forms.pairs import Pairs
-from jaxcp._linalg.block import masked
-from jaxcp._linalg.dense import diagonal, diagonal_matrix, magnitude_matvec, matmul, matvec
-from jaxcp._linalg.least_squares import damped_least_squares
-from jaxcp._linalg.operators import Dense, Operator
-from jaxcp._linalg.scaling import equilibrate
+from jaxcp._linalg.dense import SMALL, diagonal, diagonal_matrix, entry, matmul, matvec, pick
+from jaxcp._linalg.least_norm import least_norm
 from jaxcp._xla.deferred import revise_rarely
-from jaxcp._xla.native import fits_a_kernel
+from jaxcp._xla.native import fits_a_kernel, native
 from jaxcp._xla.stack import Stack, map_instances, on_stacks
 
-_Survey = Callable[..., tuple[Array, Array]]
-_Settle = Callable[..., Array]
-
-_NEWTON_STEPS = 40
-_LONGEST_CHAIN = 16
-_NEEDED = 1e-3  # a share of a row's terms that no error in a solution explains
+FLOOR = 1e-12
+"""The share of a sum that counts as rounding even in float64, since data are computed too."""
 
 
-def _noise(dtype: Any) -> float:
-    """The share of a sum that a solver's rounding can leave in an unknown which should be zero."""
-    return max(16 * epsilon(dtype), 1e-12)
+def rounding(dtype: Any, units: int) -> float:
+    """A number of units of roundoff, as a share of a sum."""
+    return max(units * epsilon(dtype), FLOOR)
+
+
+def rank_tolerance(dtype: Any) -> float:
+    """The angle below which a weakly active row depends on the others."""
+    return epsilon(dtype) ** 0.5
 
 
 class Linearised(NamedTuple):
-    """A box problem near its solution z, where f is `jacobian @ z + constant`."""
+    """The conditions near a solution, in units where each row has a length of about one."""
 
-    jacobian: Array
-    constant: Array
-    z: Array
-    lower: Array
-    upper: Array
+    matrices: Conditions
+    values: Conditions
+    terms: Conditions
+    """The sums of the magnitudes that make up the values."""
+    usual: Array
+    """Where the first member is the usual one to keep at zero."""
 
-    @property
-    def gaps(self) -> Array:
-        return jnp.minimum(self.z - self.lower, self.upper - self.z)
-
-    def inward(self) -> Array:
-        """The sign of the way into the box where f vanishes at a bound, and else zero."""
-        jacobian, constant, z, lower, upper = self
-        size, f = largest(z), matvec(jacobian, z) + constant
-        reach = magnitude_matvec(jacobian, jnp.ones_like(z)) * size
-        touches = (self.gaps <= _noise(z.dtype) * size) & (lower < upper)
-        touches &= jnp.abs(f) <= resolution(z.dtype) * reach
-        return jnp.where(touches, jnp.sign((upper - z) - (z - lower)), 0)
+    @classmethod
+    def of_pairs(cls, form: Pairs, point: Array) -> Self:
+        # Without multipliers, a member that is an unknown stands for one, or else the first does.
+        bare, rows = form.split(form.bare), form.units.rows
+        usual = (bare.first | ~bare.second) & (form.K.shape[1] == form.primal)
+        parts = form.units.balance(form.K), rows * form.values(point), rows * form.terms(point)
+        matrices, values, terms = map(form.split, parts)
+        return cls(matrices, values, terms, usual)
 
 
-def pinned_members(rule: Any, point: Array, exists: Array) -> Array:
-    """Where the first member of a `Paired` form is held."""
-    return _decide(_survey_pairs, _settle_pairs, (rule, point), exists)
+def choose_active(problem: Any, point: Array, exists: Array) -> Array:
+    """For each pair, whether to keep its first member at zero.
 
-
-def moving_unknowns(box: Linearised, exists: Array) -> Array:
-    """The unknowns that this solution or another keeps clear of the bounds."""
-    return _decide(_survey_box, _settle_box, (box,), exists)
-
-
-def is_tight(form: Pairs, point: Array) -> Array:
-    """Which rows are zero at a solution, to within its accuracy."""
-    (rows, columns), values = form.units, form.units.rows * form.values(point)
-    reach = rows * form.terms(columns * largest(point / columns))
-    tight = values <= resolution(point.dtype) * reach + 4 * largest(form.misfit(values))
-    # An unknown that a row's constant needs is not zero, however large the others are.
-    terms = form.terms(point)
-    attention = jnp.where(jnp.abs(form.c) > _NEEDED * terms, 1 / terms, 0)
-    needed = jnp.abs(point) * matvec(attention, jnp.abs(form.K)) > _NEEDED
-    return tight & ~(form.bare & (values > 0) & ((form.K != 0) & needed[None, :]).any(axis=1))
-
-
-def is_rounding(jacobian: Operator, constant: Array, z: Array, gaps: Array) -> Array:
-    """The unknowns that could all move to their bounds, or else to zero, unnoticed by any row.
-
-    A row that holds nothing else notices nothing, until one of its unknowns proves to be needed.
-    Where that goes on for long, as along the tail of a decaying solution, none counts as rounding.
+    The problem has the methods `small_members` and `linearise` of a `PairedRule`. Only an instance
+    whose pairs do not all have exactly one small member pays for the second.
     """
-    sizes, noise = jnp.abs(z), _noise(z.dtype)
-    gaps = jnp.where(jnp.isinf(gaps), sizes, gaps)
+    return on_stacks(partial(_choose_all))(lax.stop_gradient((problem, point, exists)))
 
-    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        faint, _, links = state
-        moved = jnp.where(faint, gaps, 0)
-        terms, lost = lax.map(jacobian.magnitude, jnp.stack([jnp.abs(sizes - moved), moved]))
-        terms += jnp.abs(constant)
-        attention = jnp.where(terms > noise * lost, 1 / terms, 0)
-        needed = faint & ~(moved * jacobian.transposed_magnitude(attention) <= noise)
-        return faint & ~needed, needed.any(), links + 1
 
-    faint = (gaps > 0) & (gaps <= noise * largest(z))
-    faint, is_unsettled, _ = lax.while_loop(
-        lambda state: state[1] & (state[2] < _LONGEST_CHAIN),
-        narrow,
-        (faint, faint.any(), jnp.int32(0)),
+@jax.jit
+def _choose_all(stack: Stack) -> Array:
+    def survey(instance: tuple[Any, Array, Array]) -> tuple[Array, Array]:
+        problem, point, exists = instance
+        first, second = problem.small_members(point)
+        return first, (first == second).any() & exists
+
+    first, doubtful = map_instances(survey, stack, is_native=fits_a_kernel(stack.example()))
+    return revise_rarely(_choose, stack, first, doubtful) if first.size else first
+
+
+def _choose(instance: tuple[Any, Array, Array], _: Array) -> Array:
+    problem, point, _ = instance
+    (matrices, values, terms, usual), (first, second) = (
+        problem.linearise(point),
+        problem.small_members(point),
     )
-    return faint & ~is_unsettled
+    doubtful = first & second
+    first = jnp.where(first == second, values.first <= values.second, first)
 
+    # A random blend of a pair's two rows is independent of the rest, if either of them can be.
+    (A, B), blend = Conditions.members(matrices, first[:, None]), blends(doubtful, point.dtype)
+    held = jnp.concatenate([A + blend[:, None] * B, matrices.equations])
+    inverse = _inverse(held)
+    effects = matmul(jnp.concatenate([B, matrices.inequalities]), inverse)
 
-def _decide(survey: _Survey, settle: _Settle, data: Any, exists: Array) -> Array:
-    """`survey(*data)` gives a quick answer, and whether to doubt it. Only then is `settle` run."""
-    return on_stacks(partial(_decide_stack, survey, settle))(lax.stop_gradient((data, exists)))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _decide_stack(survey: _Survey, settle: _Settle, stack: Stack) -> Array:
-    def quickly(instance: tuple[Any, Array]) -> tuple[Array, Array]:
-        answer, is_doubtful = survey(*instance[0])
-        return answer, is_doubtful & instance[1]
-
-    answers, doubtful = map_instances(quickly, stack, is_native=fits_a_kernel(stack.example()))
-    if answers.size == 0:
-        return answers
-    return revise_rarely(settle, stack, answers, doubtful)
-
-
-def _survey_box(box: Linearised) -> tuple[Array, Array]:
-    return box.gaps > 0, box.inward().any()
-
-
-def _survey_pairs(rule: Any, point: Array) -> tuple[Array, Array]:
-    first, second = rule.zero_members(point)
-    return first, (first == second).any()
-
-
-def _settle_box(instance: tuple[tuple[Linearised], Array], _: Array) -> Array:
-    ((box,), _) = instance
-    inward = box.inward()
-    tight = (box.gaps > 0) | (inward != 0)
-    is_noise = is_rounding(Dense(box.jacobian), box.constant, box.z, box.gaps)
-    free = (box.gaps > 0) & ~((inward != 0) & is_noise)
-    block, inward = masked(box.jacobian, tight), jnp.where(free, 0, inward)
-    rows, columns = equilibrate(block)
-    block = rows[:, None] * block * columns[None, :] + diagonal_matrix((~tight).astype(rows.dtype))
+    # The larger member is zero too if the residuals and the rounding of the held rows explain it.
+    (smaller, larger), (own_terms, other_terms) = values.members(first), terms.members(first)
+    residuals = jnp.abs(jnp.concatenate([smaller, values.equations]))
+    sums = jnp.concatenate([own_terms + jnp.where(doubtful, other_terms, 0), terms.equations])
+    spread = matvec(jnp.abs(effects), sums) + jnp.concatenate([other_terms, terms.inequalities])
+    # To drop a multiplier that is real would do more harm than to keep one that is rounding.
+    shares = jnp.where(first == usual, rounding(point.dtype, 16), rounding(point.dtype, 2))
+    shares = jnp.pad(
+        shares, (0, len(values.inequalities)), constant_values=rounding(point.dtype, 16)
+    )
+    errors = 2 * matvec(jnp.abs(effects), residuals) + shares.astype(point.dtype) * spread
+    is_zero = jnp.concatenate([larger, values.inequalities]) <= errors
+    count = len(first)
+    degenerate = doubtful & is_zero[:count]
 
     def examine() -> Array:
-        held = jnp.arange(2 * len(free)) < len(free)
-        K, signed = jnp.concatenate([block, diagonal_matrix(inward)]), jnp.tile(inward != 0, 2)
-        return free | _must_be_free(K, held, signed & ~held)[len(free) :]
+        effect = jnp.where(doubtful[None, :], effects[:, :count], 0)
+        others, sides = jnp.split(effect, [count])
+        own = diagonal_matrix(doubtful.astype(point.dtype)) - blend[:, None] * others
+        keeps = jnp.where(degenerate, usual, first)
+        kept, partners = select((keeps == first)[:, None], (own, others), (others, own))
+        sides = jnp.where(is_zero[count:, None], sides, 0)
+        return keeps ^ swaps(kept, partners, sides, doubtful, degenerate, rank_tolerance(own.dtype))
 
-    # Only a singular block has other solutions, and elimination shows that far sooner than an SVD.
-    is_regular = jnp.abs(diagonal(lax.linalg.lu(block)[0])).min() > epsilon(rows.dtype) ** 0.5
-    return lax.cond(is_regular, lambda: free, examine)
-
-
-def _settle_pairs(instance: tuple[tuple[Any, Array], Array], _: Array) -> Array:
-    (paired, point), _ = instance
-    form = paired.form.as_pairs()
-    first, second, inequalities, equations = form.split(is_tight(form, point))
-    values, both = form.split(form.units.rows * form.values(point)), first & second
-    smaller = jnp.where(first == second, values[0] <= values[1], first)
-    # Without multipliers, a member that is an unknown of its own stands for one, or else the first.
-    bare = form.split(form.bare)
-    usual = (bare.first | ~bare.second) & (form.K.shape[1] == form.primal)
-    pinned = jnp.where(both, usual, smaller)
-
-    def examine() -> Array:
-        partner, never = jnp.where(both, ~usual, pinned), jnp.zeros_like(inequalities)
-        held = jnp.concatenate([partner, ~partner, never, jnp.ones_like(equations)])
-        signed = jnp.concatenate(
-            [both & pinned, both & ~pinned, inequalities, ~jnp.ones_like(equations)]
-        )
-        rises = form.split(_must_be_free(form.units.balance(form.K), held, signed))
-        return pinned ^ (rises[0] | rises[1])
-
-    has_company = both.sum() + inequalities.sum() > 1
-    return lax.cond(both.any() & has_company, examine, lambda: pinned)
+    return lax.cond(degenerate.any(), examine, lambda: first)
 
 
-def _must_be_free(K: Array, held: Array, signed: Array) -> Array:
-    """The `signed` rows that some direction makes positive, while it keeps the `held` rows zero
-    and the signed ones nonnegative. Rows of K have a length of about one.
+def blends(doubtful: Array, dtype: Any) -> Array:
+    return jnp.where(doubtful, 0.5 + noise(len(doubtful), 0, dtype), 0)
 
-    A row that can move alone is left out: its partner only repeats conditions that hold already.
+
+def swaps(
+    kept: Array, partners: Array, sides: Array, doubtful: Array, degenerate: Array, tolerance: float
+) -> Array:
+    """The degenerate pairs whose partner must be held at zero, in the place of the usual member.
+
+    The matrices give the change in each member, and in each tight inequality, for a change in each
+    doubtful pair's blend, while all the other conditions hold.
     """
-    eps = epsilon(K.dtype)
-    _, values, right = jnp.linalg.svd(jnp.where(held[:, None], K, 0), full_matrices=False)
-    spanned = jnp.where(values[:, None] > 8 * len(K) ** 0.5 * eps * values[0], right, 0)
-    moving = jnp.where(signed[:, None], K - matmul(matmul(K, spanned.T), spanned), 0)
-    left, values, _ = jnp.linalg.svd(moving, full_matrices=False)
-    span = jnp.where(values[None, :] > eps**0.5, left, 0)
-    share = (span * span).sum(axis=1)
-    span = jnp.where(share[:, None] > eps**0.5, span * lax.rsqrt(share)[:, None], 0)
+    count, never = len(kept), jnp.zeros(len(sides), bool)
 
-    def climb(_: Array, heights: Array) -> Array:
-        """Newton's step for `sum exp(-heights)`, under which the rows that can rise do for ever."""
-        roots = jnp.exp(-heights / 2)
-        rise = matvec(
-            span, damped_least_squares(roots[:, None] * span, roots, jnp.full((), eps, K.dtype))
-        )
-        fall = largest(jnp.minimum(rise, 0) / (1 + jnp.maximum(heights, 0)))
-        return heights + rise / jnp.maximum(fall, 1)
+    def search(kept: Array, partners: Array, sides: Array, *masks: Array) -> Array:
+        doubtful, degenerate = masks
+        certain, rows = doubtful & ~degenerate, jnp.concatenate([kept, partners, sides])
+        equations = jnp.concatenate([certain, degenerate, never])
+        signed = jnp.concatenate([degenerate, jnp.zeros_like(certain), ~never])
+        cone = find_equalities(Tableau.of(rows), equations, signed, signed & False, tolerance)
+        rises = degenerate & (cone.sizes()[:count] > tolerance)
+        order = jnp.where(certain, 2, rises.astype(jnp.int32))
 
-    is_tied = (share > eps**0.5) & (share < 1 - eps**0.5)
-    steps = jnp.where(is_tied.any(), jnp.int32(_NEWTON_STEPS), 0)
-    heights = lax.fori_loop(jnp.int32(0), steps, climb, jnp.zeros_like(share))
-    return (jnp.exp(-heights) < eps**0.5) & is_tied
+        def replace_blend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            rows, waiting, swapped = state
+            pair, _ = pick(order << 24, waiting)
+            column, is_pair = entry(rows, pair, 1), jnp.arange(count, dtype=jnp.int32) == pair
+            keeps, swaps = (jnp.abs(entry(column, pair + k)) > tolerance for k in (0, count))
+            swaps &= entry(degenerate, pair) & (entry(rises, pair) | ~keeps)
+            rows = pivot(rows, jnp.where(swaps, pair + count, pair), pair, keeps | swaps)
+            return rows, waiting & ~is_pair, swapped | (is_pair & swaps)
+
+        start = rows[: 2 * count], doubtful, jnp.zeros_like(doubtful)
+        return lax.while_loop(lambda state: state[1].any(), replace_blend, start)[2]
+
+    data = kept, partners, sides, doubtful, degenerate
+    if count <= SMALL:
+        return (native(search) if fits_a_kernel(jnp.concatenate(data[:3])) else search)(*data)
+
+    def is_regular(rows: Array) -> Array:
+        rows = jnp.where(doubtful[:, None], rows, jnp.eye(count, dtype=rows.dtype))
+        return jnp.abs(diagonal(lax.linalg.lu(rows)[0])).min() > tolerance
+
+    # Two factorisations show far sooner than pivoting that there is nothing to find.
+    is_plain = is_regular(kept) & is_regular(jnp.where(degenerate[:, None], partners, kept))
+    return lax.cond(is_plain, lambda *_: jnp.zeros_like(doubtful), search, *data)
+
+
+def _inverse(matrix: Array) -> Array:
+    """Or else the pseudoinverse, as where solutions stay clear of the bounds and are not unique."""
+    (m, n), size = matrix.shape, max(matrix.shape)
+    square, identity = (
+        jnp.pad(matrix, ((0, size - m), (0, size - n))),
+        jnp.eye(size, dtype=matrix.dtype),
+    )
+    inverse = jnp.linalg.inv(square)
+    is_regular = (jnp.abs(inverse) < epsilon(matrix.dtype) ** -0.7).all()
+    return lax.cond(is_regular, lambda: inverse, lambda: least_norm(square, identity))[:n, :m]

@@ -23,29 +23,32 @@ from jaxcp._xla.target import precompiling
 
 def solve_task(plan: Plan, task: Task, smoothing: Array | None = None) -> Attempt:
     """Solve one instance, or under `vmap` a stack. `point` and `f` carry derivatives."""
+    # Unless the smoothing is known to be positive, the exact derivative is compiled too.
+    static = plan, smoothing is not None and is_concrete(smoothing) and float(smoothing) > 0
     if is_on_mesh((task, smoothing)):
-        return call_on_mesh(_solve_task, plan, task, smoothing)
+        return call_on_mesh(_solve_task, static, task, smoothing)
     if is_concrete(task):  # no derivative can be asked, and the rule costs more than a small solve
-        return _solve_task.fun(plan, task, smoothing)
-    return _solve_task(plan, task, smoothing)
+        return _solve_task.fun(static, task, smoothing)
+    return _solve_task(static, task, smoothing)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve_task(plan: Plan, task: Task, smoothing: Array | None) -> Attempt:
+def _solve_task(static: tuple[Plan, bool], task: Task, smoothing: Array | None) -> Attempt:
+    plan, _ = static
     with precompiling(plan.precompile):
         kernel = on_stacks(partial(run_stages, plan))
     return kernel(task)
 
 
 def _solve_task_jvp(
-    plan: Plan, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    static: tuple[Plan, bool], primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Any, Any]:
-    task, smoothing = primals
-    attempt = _solve_task(plan, task, smoothing)
+    (plan, is_always_smooth), (task, smoothing) = static, primals
+    attempt = _solve_task(static, task, smoothing)
     moving = Change.from_tangent(task.form, tangents[0].form).leaves
     found = attempt.point, attempt.status, attempt.factors
     with precompiling(plan.precompile):
-        point, f = _tangents(None, task.form, moving, *found, smoothing)
+        point, f = _tangents(is_always_smooth, task.form, moving, *found, smoothing)
     return attempt, jax.tree.map(_zero_tangent, attempt)._replace(point=point, f=f)
 
 
@@ -54,7 +57,7 @@ _solve_task.defjvp(_solve_task_jvp, symbolic_zeros=True)
 
 @compiled
 def _tangents(
-    _: None,
+    is_always_smooth: bool,
     form: Form,
     moving: list[Array | None],
     point: Array,
@@ -69,8 +72,12 @@ def _tangents(
         moved = rule.tangent(point, change, exists)
     else:
         smoothing = lax.stop_gradient(smoothing).astype(point.dtype)
-        smoothing = jnp.where(exists & (smoothing > 0) & (smoothing < jnp.inf), smoothing, 0)
-        point, moved = rule.smoothed_tangent(point, change, exists, smoothing)
+        is_smooth = exists & (smoothing > 0) & (smoothing < jnp.inf)
+        smoothing = jnp.where(is_smooth, smoothing, 0)
+        centre, moved = rule.smoothed_tangent(point, change, is_smooth, smoothing)
+        if not is_always_smooth:
+            moved += rule.tangent(point, change, exists & ~is_smooth)
+        point = jnp.where(is_smooth, centre, point)
 
     def f(form: Form, point: Array) -> Any:
         return differentiable_only_if(exists, rule.freeze(form, exists).smooth_evaluate(point))

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.pytree import select
-from jaxcp._derivative.degenerate import is_tight
-from jaxcp._derivative.paired import PairedRule, Pins
+from jaxcp._derivative.central import ActiveSet
+from jaxcp._derivative.paired import PairedRule
 from jaxcp._derivative.rule import Change, Rule, unguarded
 from jaxcp._forms.base import largest
 from jaxcp._forms.block_form import BlockForm
@@ -15,45 +15,50 @@ from jaxcp._forms.horizontal import Horizontal
 from jaxcp._forms.paired import Conditions, resolution
 from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.piecewise import LARGEST_AS_PAIRS, Piecewise
-from jaxcp._forms.program import Program
 from jaxcp._forms.units import Units
-from jaxcp._linalg.conjugate import Adapted
 from jaxcp._linalg.dense import matmul, matvec
 from jaxcp._linalg.derived import Block, Mixture
 from jaxcp._linalg.least_norm import solve_submatrix
 from jaxcp._linalg.least_squares import solve_ranked_rows
-from jaxcp._linalg.saddle import FactoredSaddle, Saddle
+from jaxcp._linalg.saddle import Saddle
 from jaxcp._linalg.systems import Scaled, solve_differentiably
 
 
 class PairsRule(PairedRule):
+    """Any shape, by least squares."""
+
     form: Pairs
 
-    def zero_members(self, point: Array) -> tuple[Array, Array]:
-        return self.form.split(is_tight(self.form, point))[:2]
+    def small_members(self, point: Array) -> tuple[Array, Array]:
+        return self.form.split(self._is_small(point))[:2]
+
+    def _is_small(self, point: Array) -> Array:
+        form, (rows, columns) = self.form, self.form.units
+        values, reach = rows * form.values(point), form.terms(columns * largest(point / columns))
+        return values <= resolution(point.dtype) * rows * reach + 4 * largest(form.misfit(values))
 
     def tangent(self, point: Array, change: Change, exists: Array) -> Array:
         shift = self.shift(point, change, exists)
-        return self.follow(point, self.pinned(point, exists), shift, exists)
+        return self.fit(point, self.active(point, exists), shift, exists)
 
-    def follow(self, point: Array, pinned: Array, shift: Conditions, exists: Array) -> Array:
+    def fit(self, point: Array, first: Array, shift: Conditions, exists: Array) -> Array:
         """Keep at zero the equations and one row of each pair. Other rows that happen to be zero
         are kept so only in the directions which that leaves open."""
         _, _, inequalities, equations = self.form.split(jnp.ones(len(self.form.c), bool))
-        firm = jnp.concatenate([pinned, ~pinned, ~inequalities, equations])
-        tight = is_tight(*lax.stop_gradient((self.form, point)))
+        firm = jnp.concatenate([first, ~first, ~inequalities, equations])
+        soft = lax.stop_gradient(self)._is_small(lax.stop_gradient(point))
         K, right = self.freeze(self.form, exists).K, -jnp.concatenate(shift)
-        return _solve_rows(K, right, self.form.units, firm, tight, exists)
+        return _solve_rows(K, right, self.form.units, firm, soft, exists)
 
-    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
-        (A, B, _, E), rows = (
-            self.form.split(self.freeze(self.form, exists).K),
-            self.form.split(self.form.units.rows),
-        )
-        first, second = pins.weights(pairs.dtype)
+    def solve_linearised(
+        self, point: Array, active: ActiveSet, pairs: Array, equations: Array, exists: Array
+    ) -> Array:
+        form = self.freeze(self.form, exists)
+        (A, B, _, E), rows = form.split(form.K), form.split(form.units.rows)
+        first, second = active.weights(pairs.dtype)
         K = jnp.concatenate([first[:, None] * A + second[:, None] * B, E])
         sizes = lax.stop_gradient(first / rows.first + second / rows.second)
-        units = self.form.units._replace(rows=jnp.concatenate([1 / sizes, rows.equations]))
+        units = form.units._replace(rows=jnp.concatenate([1 / sizes, rows.equations]))
         firm = jnp.ones(len(K), bool)
         return _solve_rows(K, jnp.concatenate([pairs, equations]), units, firm, firm, exists)
 
@@ -62,7 +67,7 @@ class BlockRule(PairedRule):
     form: BlockForm
     freeze = staticmethod(unguarded)
 
-    def zero_members(self, point: Array) -> tuple[Array, Array]:
+    def small_members(self, point: Array) -> tuple[Array, Array]:
         # Multipliers may all be rounding noise, which only the constants that they balance show.
         multipliers = jnp.maximum(largest(point), largest(self.form.constants().equations))
         greatest = jnp.where(
@@ -75,24 +80,36 @@ class BlockRule(PairedRule):
         return first | (rows.first <= 0), second | (rows.second <= 0)
 
 
-class ProgramRule(BlockRule):
-    form: Program
-
-    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
-        W, G = self.form.problem.W, self.form.problem.G
-        adapted = self.factors if len(G) else None
-        return solve_with_multipliers(W, G, None, pins, pairs, equations, exists, adapted)
-
-
 class ConeRule(BlockRule):
     form: Cone
     freeze = staticmethod(Rule.freeze)  # R and F multiply each other
 
-    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
-        form = self.freeze(self.form, exists)
-        equations = jnp.roll(equations, self.form.primal)
-        slopes = matmul(form.R, form.F.matrix)
-        return solve_with_multipliers(form.G.matrix, slopes, form.R, pins, pairs, equations, exists)
+    def solve_linearised(
+        self, point: Array, active: ActiveSet, pairs: Array, equations: Array, exists: Array
+    ) -> Array:
+        form, n = self.freeze(self.form, exists), self.form.primal
+        W, R, G = form.G.matrix, form.R, matmul(form.R, form.F.matrix)
+        pairs, equations = jnp.where(exists, pairs, 0), jnp.where(exists, equations, 0)
+        others, (faces, loads) = (
+            (0, len(R) - len(pairs)),
+            jnp.split(equations, [len(R) - len(pairs)]),
+        )
+        rows = jnp.pad(active.first, others, constant_values=True) & exists
+        right, D = jnp.concatenate([pairs, faces]), None
+        if active.ratio is not None:
+            # An inactive row's multiplier follows from z, and is eliminated.
+            D = jnp.pad(active.ratio, others)
+            weights, known = jnp.where(rows, 0, D), jnp.where(rows, 0, right)
+            W, D, loads = (
+                W + matmul(R.T * weights[None, :], G),
+                D - weights,
+                loads + matvec(known, R),
+            )
+        chosen = jnp.concatenate([jnp.broadcast_to(exists, (n,)), rows])
+        moved = solve_submatrix(Saddle(W, G, R, D), chosen, jnp.concatenate([loads, right]))
+        if active.ratio is not None:
+            moved += jnp.pad(known - weights * matvec(G, moved[:n]), (n, 0))
+        return jnp.where(exists, moved, 0)
 
 
 class ExtendedRule(BlockRule):
@@ -102,12 +119,12 @@ class ExtendedRule(BlockRule):
         if not len(self.form.sides.offset):
             return super().tangent(point, change, exists)
         shift = self.shift(point, change, exists)
-        return PairsRule(self.form.assemble()).follow(
-            point, self.pinned(point, exists), shift, exists
-        )
+        return PairsRule(self.form.assemble()).fit(point, self.active(point, exists), shift, exists)
 
-    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
-        first, second = pins.weights(pairs.dtype)
+    def solve_linearised(
+        self, point: Array, active: ActiveSet, pairs: Array, equations: Array, exists: Array
+    ) -> Array:
+        first, second = active.weights(pairs.dtype)
         paired = first[:, None] * self.form.F.matrix + second[:, None] * self.form.G.matrix
         matrix = jnp.concatenate([paired, self.form.equations.matrix])
         return solve_square(matrix, jnp.concatenate([pairs, equations]), exists)
@@ -116,14 +133,19 @@ class ExtendedRule(BlockRule):
 class HorizontalRule(BlockRule):
     form: Horizontal
 
-    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
-        n, (by_x, by_y) = len(pairs), pins.weights(pairs.dtype)
+    def solve_linearised(
+        self, point: Array, active: ActiveSet, pairs: Array, equations: Array, exists: Array
+    ) -> Array:
+        n, (by_x, by_y) = len(pairs), active.weights(pairs.dtype)
         free = 0, self.form.N.shape[1] - n
         # Each pair has one way left to move: x by `by_y` and y by `-by_x`.
         own = jnp.pad(self.form.M * by_y[None, :], ((0, 0), free))
         matrix = own + self.form.N * jnp.pad(by_x, free, constant_values=1)[None, :]
-        x, y = jnp.where(pins.first & exists, pairs, 0), jnp.where(~pins.first & exists, pairs, 0)
-        if pins.give is not None:
+        x, y = (
+            jnp.where(active.first & exists, pairs, 0),
+            jnp.where(~active.first & exists, pairs, 0),
+        )
+        if active.ratio is not None:
             equations += matvec(self.form.N[:, :n], y) - matvec(self.form.M, x)
         moved = solve_square(matrix, equations, exists)
         return jnp.concatenate([x + by_y * moved[:n], y - by_x * moved[:n], -moved[n:]])
@@ -133,27 +155,34 @@ class PiecewiseRule(PairedRule):
     form: Piecewise
     freeze = staticmethod(unguarded)
 
-    def zero_members(self, point: Array) -> tuple[Array, Array]:
+    def small_members(self, point: Array) -> tuple[Array, Array]:
         full, following = self.form.phases(point)[0][:-1], jnp.abs(self.form.pieces(point)[1:])
         return full.ravel(), following.ravel() <= resolution(point.dtype) * largest(point)
 
-    def pinned(self, point: Array, exists: Array) -> Array:
-        if len(point) > LARGEST_AS_PAIRS:
-            return self.zero_members(point)[0]
-        return super().pinned(point, exists)
+    def likely_active(self, point: Array) -> Array:
+        return self.small_members(point)[0]
 
-    def solve_pinned(self, pins: Pins, pairs: Array, equations: Array, exists: Array) -> Array:
+    def active(self, point: Array, exists: Array) -> Array:
+        if len(point) > LARGEST_AS_PAIRS:
+            return self.likely_active(point)
+        return super().active(point, exists)
+
+    def solve_linearised(
+        self, point: Array, active: ActiveSet, pairs: Array, equations: Array, exists: Array
+    ) -> Array:
         shape = len(self.form.matrices) - 1, len(self.form.q)
-        full, pairs = pins.first.reshape(shape), jnp.where(exists, pairs, 0).reshape(shape)
-        give = jnp.zeros(shape, pairs.dtype) if pins.give is None else pins.give.reshape(shape)
+        full, pairs = active.first.reshape(shape), jnp.where(exists, pairs, 0).reshape(shape)
+        ratio = (
+            jnp.zeros(shape, pairs.dtype) if active.ratio is None else active.ratio.reshape(shape)
+        )
 
         def spread(moving: Array, pairs: Array) -> Array:
             """The change in each piece, from that in the lowest one that is not full."""
             pieces = [moving]
             for i in range(len(full)):
-                pieces.append(jnp.where(full[i], moving, pairs[i] + give[i] * pieces[i]))
+                pieces.append(jnp.where(full[i], moving, pairs[i] + ratio[i] * pieces[i]))
             for i in reversed(range(len(full))):
-                pieces[i] = jnp.where(full[i], give[i] * pieces[i + 1] - pairs[i], pieces[i])
+                pieces[i] = jnp.where(full[i], ratio[i] * pieces[i + 1] - pairs[i], pieces[i])
             return jnp.stack(pieces)
 
         zeros = jnp.zeros_like(self.form.q)
@@ -185,36 +214,4 @@ def solve_square(matrix: Array, right: Array, exists: Array) -> Array:
     moved = solve_submatrix(
         matrix, jnp.broadcast_to(exists, right.shape), jnp.where(exists, right, 0)
     )
-    return jnp.where(exists, moved, 0)
-
-
-def solve_with_multipliers(
-    W: Array,
-    G: Array,
-    R: Array | None,
-    pins: Pins,
-    pairs: Array,
-    equations: Array,
-    exists: Array,
-    adapted: Adapted | None = None,
-) -> Array:
-    """`solve_pinned`, where the leading rows of `Gz` pair with their multipliers y, and the
-    equations are `Wz - R'y` and then the other rows. R is None if it is G."""
-    n, others = len(W), (0, len(G) - len(pairs))
-    pairs, equations = jnp.where(exists, pairs, 0), jnp.where(exists, equations, 0)
-    active = jnp.pad(pins.first, others, constant_values=True) & exists
-    across, right, give = G if R is None else R, jnp.concatenate([pairs, equations[n:]]), None
-    known = jnp.where(active, 0, right)
-    if pins.give is not None:
-        # A loose row's multiplier follows from z, and so acts as a spring.
-        give = jnp.pad(pins.give, others)
-        springs = jnp.where(active, 0, give)
-        W, give = W + matmul(across.T * springs[None, :], G), give - springs
-    # At a solution the multipliers that are held do not depend on the data.
-    loads = equations[:n] if pins.give is None else equations[:n] + matvec(known, across)
-    chosen = jnp.concatenate([jnp.broadcast_to(exists, (n,)), active])
-    saddle = Saddle(W, G, R, give) if adapted is None else FactoredSaddle(W, G, adapted)
-    moved = solve_submatrix(saddle, chosen, jnp.concatenate([loads, right]))
-    if pins.give is not None:
-        moved += jnp.pad(known - springs * matvec(G, moved[:n]), (n, 0))
     return jnp.where(exists, moved, 0)

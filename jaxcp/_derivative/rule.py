@@ -15,7 +15,7 @@ from jaxcp._forms.base import Form
 class Change(NamedTuple):
     """A perturbation of a form's data: a tangent for each leaf that moves, None for the rest."""
 
-    form: Form
+    form: Any
     leaves: list[Array | None]
 
     @classmethod
@@ -23,6 +23,10 @@ class Change(NamedTuple):
         """From the tangent that a `custom_jvp` rule with symbolic zeros receives."""
         leaves = jax.tree.leaves(tangent)
         return cls(form, [None if isinstance(leaf, SymbolicZero) else leaf for leaf in leaves])
+
+    def moves(self, part: Callable[[Any], Any]) -> bool:
+        """Whether any leaf of `part(form)` does."""
+        return bool(jax.tree.leaves(part(jax.tree.structure(self.form).unflatten(self.leaves))))
 
     def of(self, function: Callable[..., Any], *others: tuple[Any, Any]) -> Any:
         """The change in `function(form, *values)`; `others` are (value, tangent) pairs.
@@ -47,7 +51,7 @@ class Rule(Node, abc.ABC):
     factors: Any
     """What the first method left in `Attempt.factors`. A later method may have found the point."""
 
-    def __init__(self, form: Form, factors: Any = None) -> None:
+    def __init__(self, form: Any, factors: Any = None) -> None:
         self._assign(form=form, factors=factors)
 
     @abc.abstractmethod
@@ -61,7 +65,7 @@ class Rule(Node, abc.ABC):
         self, point: Array, change: Change, exists: Array, smoothing: Array
     ) -> tuple[Array, Array]:
         """The point beside the solution where each complementary product is `smoothing`, and how
-        that point moves. With zero smoothing, these are `point` and its `tangent`."""
+        that point moves. The smoothing is positive if the solution `exists`, and else zero."""
         raise NotImplementedError(
             "grad_smoothing is not available for this kind of problem. Leave it at 0.0 for the "
             "exact derivative, or state the problem as a dense LCP or MCP."

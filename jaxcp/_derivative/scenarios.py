@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
-from jaxcp._base.pytree import differentiable_only_if, select
+from jaxcp._base.pytree import differentiable_only_if
 from jaxcp._derivative.box import BoxRule
 from jaxcp._derivative.rule import Change, Rule, unguarded
 from jaxcp._forms.blocks import Block
@@ -47,10 +47,9 @@ class ScenariosRule(Rule):
         is_common = (forbidden(x[None], maps(x)) <= data_tolerance(x.dtype) * maps.terms(x)).all()
         conditions = _Conditions(self._replace(factors=None), is_common, exists)
         change_in_them = Change(conditions, [*change.leaves, None, None])
-        smoothed = _ConditionsRule(conditions).smoothed_tangent(
+        return _ConditionsRule(conditions).smoothed_tangent(
             point, change_in_them, exists, smoothing
         )
-        return select(smoothing > 0, smoothed, (point, self.tangent(point, change, exists)))
 
     def _blocks_near(self, x: Array) -> tuple[Block, ...]:
         """The blocks as derivatives see them: smooth near x, on one side of each kink."""

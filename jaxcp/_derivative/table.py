@@ -11,8 +11,8 @@ from jaxcp._derivative.models import (
     HorizontalRule,
     PairsRule,
     PiecewiseRule,
-    ProgramRule,
 )
+from jaxcp._derivative.program import ProgramRule
 from jaxcp._derivative.rule import Rule
 from jaxcp._derivative.scenarios import CompromiseRule, ResidualRule
 from jaxcp._forms.affine import AffineBox

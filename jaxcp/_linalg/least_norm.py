@@ -33,7 +33,16 @@ class Structured(Node, abc.ABC):
     def todense(self) -> Array: ...
 
     @abc.abstractmethod
-    def solve(self, chosen: Array, right: Array, transpose: bool) -> tuple[Array, Array]: ...
+    def solve(self, chosen: Array, right: Array, transpose: bool) -> tuple[Array, Array]:
+        """The solution for each column of `right`, and whether it can be trusted."""
+
+    def solve_carefully(self, chosen: Array, right: Array, transpose: bool) -> Array:
+        """The solution where `solve` cannot be trusted, as for a singular matrix."""
+        block = masked(self.todense(), chosen)
+        block = block.T if transpose else block
+        exact, is_regular = _refined(block + diagonal_matrix((~chosen).astype(block.dtype)), right)
+        solution = lax.cond(is_regular, lambda: exact, lambda: least_norm(block, right))
+        return jnp.where(chosen[:, None], solution, 0)
 
 
 class _Plain(Structured):
@@ -87,8 +96,8 @@ def _solve_stack(transpose: bool, stack: Stack) -> Array:
     systems = Stack((matrix, chosen, columns.reshape(*own, n, -1)), own)
     solutions, doubtful = _eliminate_all(transpose, systems)
     if not is_concrete(doubtful) or doubtful.any():
-        decompose = _decompose_transposed if transpose else _decompose
-        solutions = revise_rarely(decompose, systems, solutions, doubtful)
+        carefully = _carefully_transposed if transpose else _carefully
+        solutions = revise_rarely(carefully, systems, solutions, doubtful)
     solutions = solutions.reshape(*columns.shape[: depth - len(shared)], n, *widths)
     return jnp.moveaxis(solutions, trailing, shared)
 
@@ -103,17 +112,12 @@ def _eliminate_all(transpose: bool, systems: Stack) -> tuple[Array, Array]:
     return map_instances(eliminate, systems, is_native=systems.tree[0].is_native)
 
 
-def _decompose(system: tuple[Structured, Array, Array], _: Array, transpose: bool = False) -> Array:
-    matrix, chosen, right = system
-    block = masked(matrix.todense(), chosen)
-    block = block.T if transpose else block
-    exact, is_regular = _refined(block + diagonal_matrix((~chosen).astype(block.dtype)), right)
-    solution = lax.cond(is_regular, lambda: exact, lambda: least_norm(block, right))
-    return jnp.where(chosen[:, None], solution, 0)
+def _carefully(system: tuple[Structured, Array, Array], _: Array) -> Array:
+    return system[0].solve_carefully(*system[1:], transpose=False)
 
 
-def _decompose_transposed(system: tuple[Structured, Array, Array], solution: Array) -> Array:
-    return _decompose(system, solution, transpose=True)
+def _carefully_transposed(system: tuple[Structured, Array, Array], _: Array) -> Array:
+    return system[0].solve_carefully(*system[1:], transpose=True)
 
 
 def _refined(matrix: Array, right: Array) -> tuple[Array, Array]:

@@ -119,3 +119,30 @@ def test_batch_with_failures_and_without_a_central_path():
 def test_bad_smoothing_is_named(smoothing):
     with pytest.raises(ValueError, match="grad_smoothing"):
         jaxcp.solve(jaxcp.LCP(2.0, 1.0), grad_smoothing=smoothing)
+
+
+@pytest.mark.parametrize(("copies", "smoothing"), [(1, 1e-4), (4, 0.1)])
+def test_a_linear_program_with_redundant_equations(rng, dtype, copies, smoothing):
+    """An assignment of three workers to three jobs, in which one of the six sums is redundant."""
+    B = np.vstack([np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))])
+    M = np.block([[np.zeros((9, 9)), -B[1:].T], [B[1:], np.zeros((5, 5))]])
+
+    def centre(data):
+        costs, floors = data
+        lower = np.pad(floors, (0, 5), constant_values=-np.inf)
+        q = np.pad(costs, (0, 5), constant_values=-1)
+        return affine_centre(M, q, lower, np.full(14, np.inf), smoothing)[:9]
+
+    def z(costs, floors):
+        sums = np.vstack([B, *[B[:1]] * (copies - 1)]).astype(dtype)
+        eye = np.eye(9, dtype=dtype)
+        problem = jaxcp.AffineVI(0 * eye, costs, -eye, floors, sums, -np.ones(len(sums), dtype))
+        return jaxcp.solve(problem, grad_smoothing=smoothing).z
+
+    data, direction = (rng.random(9), np.zeros(9)), tuple(rng.standard_normal((2, 9)))
+    expected, weights = central_difference(centre, data, direction, 1e-7), rng.standard_normal(9)
+    moved = jax.jvp(z, *cast((data, direction), dtype))[1]
+    gradient = jax.vjp(z, *cast(data, dtype))[1](cast(weights, dtype))
+    tolerance = 1e-5 if dtype == np.float64 else 1e-3
+    np.testing.assert_allclose(moved, expected, atol=tolerance)
+    assert np.vdot(gradient, direction) == pytest.approx(weights @ expected, abs=tolerance)
