@@ -1,10 +1,12 @@
 """A spatial market of 3,720 unknowns, written in Pyomo and as a vectorised MCP.
 
-    python benchmarks/pyomo_market.py [regions]
+    python benchmarks/pyomo_market.py [congestion]
 
-Each first call runs in a process of its own. Building the Pyomo model is not timed.
+Each statement runs in a process of its own, and building the Pyomo model is not timed. With
+congestion, such as 0.01, the cost of a route rises with its flow.
 """
 
+import json
 import subprocess
 import sys
 
@@ -19,7 +21,7 @@ import jaxcp.pyomo
 
 jax.config.update("jax_enable_x64", True)
 
-COUNT = int(sys.argv[1]) if len(sys.argv) > 1 else 60
+COUNT, CONGESTION = 60, float(sys.argv[1]) if len(sys.argv) > 1 else 0.0
 rng = np.random.default_rng(0)
 MILLS, TOWNS = rng.uniform(0, 10, (2, COUNT, 2))
 HAUL = np.linalg.norm(MILLS[:, None] - TOWNS, axis=-1)
@@ -28,7 +30,7 @@ SUPPLY, DEMAND = rng.uniform(1, 3, COUNT), rng.uniform(20, 60, COUNT)
 
 def conditions(z, demand):
     return {
-        "flow": z["gate"][:, None] + HAUL + 0.01 * z["flow"] - z["price"],
+        "flow": z["gate"][:, None] + HAUL + CONGESTION * z["flow"] - z["price"],
         "gate": SUPPLY * z["gate"] - z["flow"].sum(axis=1),
         "price": z["flow"].sum(axis=0) - demand * (1 + z["price"]) ** -0.8,
     }
@@ -41,7 +43,7 @@ def pyomo_model():
     m.flow, m.gate, m.price = pyo.Var(m.regions, m.regions), pyo.Var(m.regions), pyo.Var(m.regions)
 
     def arbitrage(m, i, j):
-        cost = m.gate[i] + HAUL[i, j] + 0.01 * m.flow[i, j]
+        cost = m.gate[i] + HAUL[i, j] + CONGESTION * m.flow[i, j]
         return complements(m.flow[i, j] >= 0, cost >= m.price[j])
 
     def selling(m, i):
@@ -74,10 +76,9 @@ def contenders():
 
     def converted():
         if not kept:
-            kept.append(jaxcp.pyomo.convert(untouched))
+            kept.append(jaxcp.pyomo.convert(model))
         return prices(jaxcp.solve(kept[0].problem(demand=DEMAND), z0=kept[0].z0))
 
-    untouched = model.clone()
     return {
         "MCP": lambda: prices(jaxcp.solve(jaxcp.MCP(conditions, args=(DEMAND,)), z0=start)),
         "SolverFactory": factory,
@@ -85,23 +86,23 @@ def contenders():
     }
 
 
+def measure(name):
+    work = contenders()[name]
+    first, prices = seconds(work)
+    print(json.dumps([first, race({name: work}, repeats=5)[0][name], prices.tolist()]))
+
+
 def main():
-    works = contenders()
-    if len(sys.argv) > 2:
-        print(seconds(works[sys.argv[2]])[0])
-        return
     describe_machine("pyomo")
-    first = {
-        name: float(subprocess.check_output([sys.executable, __file__, str(COUNT), name]))
-        for name in works
-    }
-    later, results = race(works, repeats=5)
     print_header("statement", "first call (s)", "ratio", "later calls (s)", "ratio")
-    for name in works:
-        np.testing.assert_allclose(results[name], results["MCP"], rtol=1e-6)
-        ratios = first[name] / first["MCP"], later[name] / later["MCP"]
-        print_row(name, first[name], ratios[0], later[name], ratios[1])
+    peer = None
+    for name in "MCP", "SolverFactory", "convert":
+        command = [sys.executable, __file__, str(CONGESTION), name]
+        first, later, prices = measured = json.loads(subprocess.check_output(command))
+        peer = peer or measured
+        np.testing.assert_allclose(prices, peer[2], rtol=1e-6)
+        print_row(name, first, first / peer[0], later, later / peer[1])
 
 
 if __name__ == "__main__":
-    main()
+    measure(sys.argv[2]) if len(sys.argv) > 2 else main()

@@ -6,7 +6,6 @@ from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core import expr as pyomo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.expr.numvalue import is_fixed
 from pyomo.mpec import Complementarity
 
 from jaxcp.pyomo._expressions import Terms
@@ -65,7 +64,7 @@ def statements(model: Any) -> tuple[list[Condition], list[Equation]]:
         if each.equality or (each.has_lb() and each.lb == each.ub):
             terms = [(1.0, each.body), (-1.0, each.upper)]
             equations.append(Equation(each, terms, _variable(each.expr.arg(0))))
-        elif (each.has_lb() or each.has_ub()) and not (is_fixed(each.body) and each.slack() >= 0):
+        elif (each.has_lb() or each.has_ub()) and not (_is_fixed(each.body) and each.slack() >= 0):
             raise ValueError(
                 f"the model is not square: {each.name} is an inequality without a partner. "
                 "Pair it with a variable in a Complementarity, or state it as a bound."
@@ -104,17 +103,30 @@ def _condition(component: Any, first: Any, second: Any) -> Condition:
 def _side(component: Any, e: Any) -> Side:
     if isinstance(e, pyomo.RangedExpression):
         lower, body, upper = e.args
-        if not all(bound is None or is_fixed(bound) for bound in (lower, upper)):
+        if not all(bound is None or _is_fixed(bound) for bound in (lower, upper)):
             raise ValueError(f"the bounds of the range in {component.name} must not be variables")
         return Side(lower, [(1.0, body)], upper, _variable(body))
     if not isinstance(e, pyomo.InequalityExpression):
         return Side(None, [(1.0, e)], None, _variable(e))
     small, large = e.args
-    if (variable := _variable(large)) is not None and is_fixed(small):
+    if (variable := _variable(large)) is not None and _is_fixed(small):
         return Side(small, [(1.0, large)], None, variable)
-    if (variable := _variable(small)) is not None and is_fixed(large):
+    if (variable := _variable(small)) is not None and _is_fixed(large):
         return Side(None, [(1.0, small)], large, variable)
     return Side(0.0, [(1.0, large), (-1.0, small)], None)
+
+
+def _is_fixed(e: Any) -> bool:
+    """Unlike Pyomo's `is_fixed`, this stops at the first variable that is not."""
+    pending = [e]
+    while pending:
+        if not hasattr(part := pending.pop(), "is_expression_type"):
+            continue
+        if part.is_expression_type():
+            pending += part.args
+        elif part.is_variable_type() and not part.fixed:
+            return False
+    return True
 
 
 def _unwrapped(e: Any) -> Any:

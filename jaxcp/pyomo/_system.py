@@ -51,7 +51,10 @@ class System:
     def _add_condition(self, condition: Condition, k: int | None) -> None:
         component, sides = condition
         # At a further bound of its variable, a condition does not enforce its other side.
-        for side in sides if k is None or not _has_further_bounds(sides[k]) else [sides[k]]:
+        is_relaxed = (
+            k is not None and sides[1 - k].variable is not None and _has_further_bounds(sides[k])
+        )
+        for side in [sides[k or 0]] if is_relaxed else sides:
             if side.variable is not None:
                 self._implied.setdefault(id(side.variable), []).append(side)
         if k is None:
