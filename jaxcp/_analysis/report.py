@@ -128,7 +128,7 @@ class Listing:
                 raise KeyError(f"the report has no {name!r}, but {', '.join(map(repr, named))}")
             blocks, axes = [named[name]], named[name].axes
             index = pandas.MultiIndex.from_product(axes) if len(axes) > 1 else (*axes, [name])[0]
-        return pandas.DataFrame({each: column(blocks, each) for each in COLUMNS}, index)
+        return pandas.DataFrame({each: column(blocks, each) for each in _columns(blocks)}, index)
 
     def __repr__(self) -> str:
         lines = [self._headline]
@@ -146,14 +146,16 @@ class Listing:
         count = sum(each.level.size for each in blocks)
         if not count:
             return []
-        columns = [column(blocks, each) for each in COLUMNS]
+        columns = {each: column(blocks, each) for each in _columns(blocks)}
         order = np.arange(count)
         if self.status != Status.SOLVED:
             order = np.argsort(
-                -np.nan_to_num(columns[-1], nan=np.inf, posinf=np.inf), kind="stable"
+                -np.nan_to_num(columns["violation"], nan=np.inf, posinf=np.inf), kind="stable"
             )
-        cells = [[title, *COLUMNS]]
-        cells += [[row_name(blocks, k), *(f"{x[k]:.5g}" for x in columns)] for k in order[:most]]
+        cells = [[title, *columns]]
+        for k in order[:most]:
+            texts = (x[k] if name == "state" else f"{x[k]:.5g}" for name, x in columns.items())
+            cells.append([row_name(blocks, k), *texts])
         first, *widths = (max(map(len, each)) for each in zip(*cells, strict=True))
         lines = [
             "  ".join([name.ljust(first), *map(str.rjust, numbers, widths)])
@@ -161,3 +163,7 @@ class Listing:
         ]
         more = [f"... and {count - most:,} more"] if count > most else []
         return ["", *lines, *more]
+
+
+def _columns(blocks: Sequence[Block]) -> tuple[str, ...]:
+    return (*COLUMNS, "state") if all(each.state is not None for each in blocks) else COLUMNS

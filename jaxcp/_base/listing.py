@@ -22,6 +22,8 @@ class Block(NamedTuple):
     upper: np.ndarray
     marginal: np.ndarray
     violation: np.ndarray
+    state: np.ndarray | None = None
+    """A word for each entry, such as "slides", for models that have one."""
 
 
 class Rows(NamedTuple):
