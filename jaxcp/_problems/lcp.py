@@ -12,7 +12,6 @@ from jax import Array
 from jaxcp._base.inputs import (
     AnyArray,
     as_array,
-    as_vector,
     cast,
     floating_arrays,
     on_device,
@@ -26,6 +25,7 @@ from jaxcp._linalg.operators import Dense, MatrixFree, Operator
 from jaxcp._methods.base import Solver
 from jaxcp._policy.large import DENSE_UNLESS_TRIDIAGONAL
 from jaxcp._problems.base import BatchAxis
+from jaxcp._problems.batches import batch_shape, first_axis, vectors
 from jaxcp._problems.bounds import BoundedProblem, stored_bounds
 from jaxcp._problems.matrices import (
     densify,
@@ -38,6 +38,7 @@ from jaxcp._problems.matrices import (
     wants_operator,
 )
 
+_RANKS = {"M": 2, "q": 1, "_lower": 1, "_upper": 1, "_preconditioner": 2}
 _NOT_LINEAR = (
     "the data hold NaN or infinity, a lower bound is above its upper bound, or the function M is "
     "not linear. A constant term belongs in q, and a nonlinear function in an MCP."
@@ -88,18 +89,7 @@ class LCP(BoundedProblem):
             example = jax.ShapeDtypeStruct(vector.shape[-1:], vector.dtype)
             inverse = vector_function("preconditioner", preconditioner, example)
             self._assign(_preconditioner=MatrixFree(inverse, jnp.zeros_like(example)))
-        self._batch_shape(None)
-
-    def _batch_shape(self, z0: AnyArray | None) -> tuple[int, ...]:
-        named = {"q": self.q, "lower": self._lower, "upper": self._upper, "z0": z0}
-        shape = self.M.shape[:-2]
-        for name, array in named.items():
-            try:
-                shape = shape if array is None else jnp.broadcast_shapes(shape, array.shape[:-1])
-            except (TypeError, ValueError):
-                expected = f"leading axes that broadcast with {shape}"
-                raise shape_error(name, np.shape(array), expected) from None
-        return shape
+        batch_shape(self, _RANKS, None)
 
     def _guess(self, z0: Any, name: str = "z0") -> Array | None:
         if z0 is None:
@@ -108,23 +98,7 @@ class LCP(BoundedProblem):
         return on_device(_vectors(name, z0, guess, self.M))
 
     def _batch_axis(self, z0: Any) -> BatchAxis | None:
-        guess = self._guess(z0)
-        shape = self._batch_shape(guess)
-        if not shape:
-            return None
-
-        def split(value: Any, own_axes: int) -> tuple[Any, int | None]:
-            if value is None or len(value.shape) - own_axes < len(shape):
-                return value, None
-            if value.shape[0] == shape[0]:
-                return value, 0
-            return jax.tree.map(lambda leaf: leaf[0], value), None
-
-        matrices = "M", "_preconditioner"
-        fields = {name: split(x, 2 if name in matrices else 1) for name, x in vars(self).items()}
-        problem, axes = (self._replace(**{k: v[i] for k, v in fields.items()}) for i in (0, 1))
-        guess, guess_axis = split(guess, 1)
-        return BatchAxis(problem, guess, (axes, guess_axis))
+        return first_axis(self, _RANKS, self._guess(z0))
 
     def _reduce(self, z0: Any, solver: Solver | None) -> tuple[Form, Array | None]:
         M, data = self.M, (self.q, self._lower, self._upper)
@@ -187,10 +161,7 @@ def _read_function(M: Any, **others: Any) -> tuple[Any, dict[str, AnyArray]]:
 
 
 def _vectors(name: str, given: Any, array: AnyArray, matrix: AnyArray) -> AnyArray:
-    """Shape (..., n). `np.matrix` has no vectors, so its single row is one and not a batch."""
-    lone = isinstance(given, np.matrix) and 1 in array.shape
-    lone |= array.shape == (1, 1) and len(matrix.shape) == 2
-    return as_vector(name, array, matrix.shape[-1], batched=not lone)
+    return vectors(name, given, array, matrix.shape[-1], len(matrix.shape) > 2)
 
 
 def _bound(name: str, given: Any, array: AnyArray, matrix: AnyArray, q: AnyArray) -> AnyArray:
