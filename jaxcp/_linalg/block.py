@@ -18,6 +18,7 @@ from jaxcp._linalg.dense import (
     pick,
     put,
 )
+from jaxcp._xla.fusion import computed_first
 from jaxcp._xla.native import native, vectorisable
 from jaxcp._xla.target import on_cpu
 
@@ -128,7 +129,7 @@ def _eliminate(matrix: Array, chosen: Array, right: Array) -> tuple[Array, Array
         row, _ = pick(logarithm(jnp.abs(column)) >> 1, unused)
         pivot, is_row = entry(column, row), positions == row
         factors = jnp.where(is_row, 0, column * (1 / pivot))[:, None]
-        factors, block_row, right_row, own_load = lax.optimization_barrier(
+        factors, block_row, right_row, own_load = computed_first(
             (factors, entry(block, row), entry(right, row), entry(load, row))
         )
         return (

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._xla.fusion import computed_first
 from jaxcp._xla.target import on_cpu
 
 SMALL = 32
@@ -75,7 +76,8 @@ def pick(merits: Array, eligible: Array) -> tuple[Array, Array]:
     """
     low, nothing = (1 << len(merits).bit_length()) - 1, jnp.iinfo(merits.dtype).min
     keys = (merits & ~low) | jnp.arange(len(merits), dtype=merits.dtype)
-    best = jnp.where(eligible, keys, nothing).max()
+    keys = jnp.where(eligible, keys, nothing)
+    best = (computed_first(keys) if on_cpu() else keys).max()
     return (best & low).astype(jnp.int32), best != nothing
 
 

@@ -13,7 +13,7 @@ from jaxcp._methods.pivoting.lemke import Lemke
 from jaxcp._methods.pivoting.principal import PrincipalPivoting
 from jaxcp._xla.target import on_cpu
 
-_LARGEST_TO_PIVOT_FIRST = 64
+_LARGEST_TO_PIVOT_FIRST = 128
 _LARGEST_TO_PIVOT_EARLY = 300
 
 
@@ -24,9 +24,11 @@ def affine_stages(form: AffineBox, warm: bool) -> tuple[Solver, ...]:
     monotone = InteriorPoint(), ActiveSet()
     if n > _LARGEST_TO_PIVOT_EARLY:
         return BlockPivoting(), *monotone, lemke
-    if warm or n > _LARGEST_TO_PIVOT_FIRST:
+    if n > _LARGEST_TO_PIVOT_FIRST or not on_cpu():
         return BlockPivoting(), PrincipalPivoting(), lemke, *monotone
-    return PrincipalPivoting() if on_cpu() else BlockPivoting(), lemke, *monotone
+    if warm:  # block pivots can stay on a branch of solutions that has negative minors
+        return PrincipalPivoting(), BlockPivoting(), lemke, *monotone
+    return PrincipalPivoting(), lemke, *monotone
 
 
 def nonlinear_stages(form: NonlinearBox, warm: bool) -> tuple[Solver, ...]:

@@ -79,7 +79,21 @@ def test_a_warm_start_stays_on_its_branch():
     # The solutions are (1, 0, 0), (0, 1, 0) and the unstable (1/3, 1/3, 0).
     problem = LCP([[1, 2, 0], [2, 1, 0], [0, 0, 1]], [-1, -1, 1])
     for z in np.array([[1, 0, 0], [0, 1, 0], [1 / 3, 1 / 3, 0]]):
-        np.testing.assert_allclose(solve(problem, z0=z * [1.1, 0.9, 1]).z, z)
+        for factors in [1.1, 0.9, 1], [1.01, 1, 1], [15, 15, 1]:
+            np.testing.assert_allclose(solve(problem, z0=z * factors).z, z)
+    # At the solution (0, 0, 1) every pivot is positive. The other one is (1, 1, 1).
+    problem = LCP([[1, -2, 0], [-2, 1, 0], [0, 0, 1]], [1, 1, -1])
+    np.testing.assert_allclose(solve(problem, z0=[1.5, 1.5, 0.5]).z, 1)
+
+
+def test_a_start_costs_no_more_pivots_than_none(rng):
+    M, q = monotone_matrices(rng, 64, 12), rng.standard_normal((64, 12))
+    cold = solve(LCP(M, q))
+    for change, most in (0, 0), (0.01, 1.02), (0.2, 1.15), (5, 1.02):
+        z0 = solve(LCP(M, q + change * rng.standard_normal(q.shape))).z
+        warm = solve(LCP(M, q), z0=z0)
+        np.testing.assert_allclose(warm.z, cold.z, atol=1e-12)
+        assert int(warm.steps.sum()) <= most * int(cold.steps.sum())
 
 
 def bimatrix_game(rng, n):

@@ -5,14 +5,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import select
 from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.base import largest
 from jaxcp._linalg.dense import SMALL, diagonal, entry, logarithm, pick
 from jaxcp._methods.terminating import TerminatingSolver
+from jaxcp._xla.fusion import computed_first, widened
 from jaxcp._xla.native import LONGEST_REDUCTION, vectorisable
+
+_NEAR = 0.15  # a start with a larger relative residual takes more pivots than no start does
 
 
 class _Roles(NamedTuple):
@@ -21,10 +25,18 @@ class _Roles(NamedTuple):
     scale: Array
     """A basic variable is stored times this, a held one over it. Negative where z is basic."""
     held: Array | None
-    """z where it is held, and else zero. This and the rest are None if they are 0, 0 and inf."""
+    """z where it is held, and else zero. None if it is all zero."""
     least: Array | None
-    """The range in which complementarity allows the stored basic variable to lie."""
+    """The range that complementarity allows the stored basic variable. None on the orthant."""
     most: Array | None
+
+
+class _Guess(NamedTuple):
+    """The user's start."""
+
+    z: Array
+    f: Array
+    is_far: Array
 
 
 class _State(NamedTuple):
@@ -37,6 +49,7 @@ class _State(NamedTuple):
     """The largest value that each diagonal entry has had, which sets its rounding error."""
     swing: Array
     """The same for each basic variable."""
+    guess: _Guess | None
     next: Array
     going: Array
 
@@ -48,6 +61,10 @@ class PrincipalPivoting(TerminatingSolver):
     This is a Bard-type method. It needs positive pivots, so it suits P-matrices, semidefinite
     ones and the conditions of convex quadratic programs, where it takes about one step for each
     unknown that ends off its bounds. Nothing prevents a cycle, so it gives up early.
+
+    It begins with the active set of `z0`, unless that is far from a solution. If it then finds
+    that the problem is not monotone, so that `z0` may have been meant to choose among several
+    solutions, it gives up.
     """
 
     _accepts = (AffineBox,)
@@ -62,37 +79,63 @@ class PrincipalPivoting(TerminatingSolver):
         return form.q.shape[0] <= LONGEST_REDUCTION
 
     def _init(self, form: AffineBox, start: Array, f: Array, warm: bool) -> _State:
-        roles = _Roles(jnp.ones_like(f), None, None, None)
-        if warm or not form.is_orthant:
+        pivots, guess = diagonal(form.M), None
+        if warm:
+            origin = form.starting_point(None)
+            f_at_origin = form.evaluate_cold(origin)
+            guess = _Guess(start, f, _is_far(form, pivots, start, f, origin, f_at_origin))
+            start, f = select(guess.is_far, (origin, f_at_origin), (start, f))
+        roles = _Roles(jnp.ones_like(f), start if warm else None, None, None)
+        if not form.is_orthant:
             roles = _Roles(roles.scale, start, *_range_of_f(start, *form.bounds))
         # The added pairs have zero pivots, so they are never chosen.
-        pivots, tableau, f, roles = vectorisable(diagonal(form.M), form.M, f, roles)
-        return _choose(tableau, pivots, f, roles, jnp.zeros_like(f), jnp.abs(f))
+        pivots, tableau, f, roles = vectorisable(pivots, form.M, f, roles)
+        return _choose(widened(tableau), pivots, f, roles, jnp.zeros_like(f), jnp.abs(f), guess)
 
     def _step(self, form: AffineBox, state: _State) -> _State:
-        tableau, pivots, basic, roles, peak, swing, i, _ = state
-        chosen = jnp.arange(len(basic), dtype=jnp.int32) == i
+        tableau, pivots, basic, roles, peak, swing, guess, i, _ = state
+        chosen, in_column = (jnp.arange(n, dtype=jnp.int32) == i for n in tableau.shape)
         row, column = entry(tableau, i), entry(tableau, i, 1)
         pivot, value = entry(pivots, i), entry(basic, i)
         own = jax.tree.map(lambda part: entry(part, i), roles)
         own, excess, value = _swap(own, value, pivot, *(entry(b, i) for b in form.bounds))
         # Rescaling the pair by the pivot turns the whole exchange into one exact outer product.
-        # The barrier keeps the two factors' gathers out of the loop over the tableau.
-        left, right = lax.optimization_barrier(
-            (jnp.where(chosen, 2, column * (1 / pivot)), jnp.where(chosen, 0, row))
+        left, right = computed_first(
+            (jnp.where(chosen, 2, column * (1 / pivot)), jnp.where(in_column, 0, row))
         )
         roles = select(chosen, own, roles)
         basic = jnp.where(chosen, value, basic - excess * left)
         tableau -= left[:, None] * right[None, :]
-        pivots, basic = lax.optimization_barrier((pivots - left * right, basic))
-        return _choose(tableau, pivots, basic, roles, peak, swing)
+        pivots, basic = computed_first((pivots - left * right[: len(left)], basic))
+        return _choose(tableau, pivots, basic, roles, peak, swing, guess)
 
     def _point(self, form: AffineBox, state: _State) -> Array:
         scale, held = state.roles.scale, 0 if state.roles.held is None else state.roles.held
         # What is left of an exact zero would break a row that has no constant.
         is_noise = jnp.abs(state.basic) <= 16 * epsilon(scale.dtype) * state.swing
-        free = jnp.where(is_noise, 0, state.basic / -scale)
-        return form.project(jnp.where(scale < 0, free, held)[: len(form.q)])
+        value = jnp.where(is_noise, 0, state.basic / jnp.abs(scale))
+        z = form.project(jnp.where(scale < 0, value, held)[: len(form.q)])
+        if state.guess is None:
+            return z
+        f = jnp.where(scale < 0, 0, value)[: len(z)]
+        return jnp.where(_may_have_left_branch(state, state.guess, z, f), state.guess.z, z)
+
+
+def _is_far(
+    form: AffineBox, slopes: Array, start: Array, f: Array, origin: Array, f_at_origin: Array
+) -> Array:
+    """Whether to begin at the origin instead. Only a positive diagonal allows a P-matrix."""
+    residual = form.natural_residual(start, f / slopes)
+    cold = largest(form.natural_residual(origin, f_at_origin / slopes))
+    size = jnp.maximum(cold, largest(start - origin))
+    return (largest(residual) > _NEAR * size) & (cold > 0) & (slopes > 0).all()
+
+
+def _may_have_left_branch(state: _State, guess: _Guess, z: Array, f: Array) -> Array:
+    """After a far start: whether M showed a negative minor, or f falls on the way to that start,
+    as it does between two solutions."""
+    is_negative = state.pivots < -(epsilon(z.dtype) ** 0.5) * state.peak
+    return guess.is_far & (is_negative.any() | (((guess.z - z) * (guess.f - f)).sum() < 0))
 
 
 def _range_of_f(z: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -107,6 +150,9 @@ def _swap(
     scale = -pivot / roles.scale
     if roles.held is None:
         return roles._replace(scale=scale), value, -value
+    if roles.least is None:
+        swapped = roles._replace(scale=scale, held=jnp.zeros_like(value))
+        return swapped, value, jnp.abs(scale) * roles.held - value
     excess = value - jnp.clip(value, roles.least, roles.most)
     freed = scale < 0
     z = jnp.where(excess < 0, lower, upper)
@@ -121,14 +167,26 @@ def _swap(
 
 
 def _choose(
-    tableau: Array, pivots: Array, basic: Array, roles: _Roles, peak: Array, swing: Array
+    tableau: Array,
+    pivots: Array,
+    basic: Array,
+    roles: _Roles,
+    peak: Array,
+    swing: Array,
+    guess: _Guess | None,
 ) -> _State:
     """The next pivot maximises `violation / sqrt(pivot)`, which is free of the unknowns' units."""
     peak = jnp.where(pivots > peak, pivots, peak)
     swing = jnp.where(jnp.abs(basic) > swing, jnp.abs(basic), swing)
-    violation = -basic
+    # An unknown that is held between its bounds enters even if its f is zero for now, since
+    # others may have no pivot until it has.
+    violation, is_inside = -basic, jnp.zeros(len(basic), bool)
     if roles.least is not None and roles.most is not None:
         violation = jnp.where(basic < roles.least, roles.least - basic, basic - roles.most)
-    eligible = (violation > 0) & (pivots > epsilon(basic.dtype) ** 0.7 * peak)
+        is_inside = (roles.least == roles.most) & (roles.scale > 0)
+    elif roles.held is not None:
+        is_inside = roles.held > 0
+        violation = jnp.where(is_inside, jnp.abs(basic), violation)
+    eligible = ((violation > 0) | is_inside) & (pivots > epsilon(basic.dtype) ** 0.7 * peak)
     merit = (logarithm(violation) >> 1) - (logarithm(pivots) >> 2)
-    return _State(tableau, pivots, basic, roles, peak, swing, *pick(merit, eligible))
+    return _State(tableau, pivots, basic, roles, peak, swing, guess, *pick(merit, eligible))
