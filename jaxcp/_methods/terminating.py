@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.precision import relative_tolerance
 from jaxcp._base.pytree import select
 from jaxcp._base.status import Status
 from jaxcp._forms.base import largest
@@ -43,10 +44,16 @@ class TerminatingSolver(Solver):
         warm, no = limits.warm or before is not None, jnp.array(False)
         if warm:
             start = start if before is None else before.point
-            first = quick_check(form, start, limits.tol)
-        else:
-            f = form.evaluate_cold(start)
-            first = Check.of(f, largest(form.natural_residual(start, f)), no)
+        f = form.evaluate(start) if warm else form.evaluate_cold(start)
+        first = Check.of(f, largest(form.natural_residual(start, f)), no)
+        if warm:
+            # A check costs as much as several steps, and most starts are plainly no solution.
+            near = relative_tolerance(f.dtype) * largest(jnp.abs(start) + jnp.abs(f))
+            is_near = first.residual <= (near if limits.tol is None else limits.tol)
+            settled = lax.cond(
+                is_near, lambda: quick_check(form, start, limits.tol).settled, lambda: no
+            )
+            first = first._replace(settled=settled)
         steps = jnp.int32(0) if before is None else before.steps
         history = record(limits.history, steps, first.residual)
 
