@@ -180,6 +180,9 @@ def test_blocks_equations_and_a_numeraire():
     m.solutions.load_from(results)
     found = m.price[2].value, m.income.value, m.good[1].bought.value
     np.testing.assert_allclose(found, [2, 5, 1])
+    assert "does not hold" not in results.solver.message
+    m.budget.set_value(m.income == 0.9 * m.price[1] + 2 * m.price[2])
+    assert "price[1] is fixed, and good[1].clears does not" in SOLVER.solve(m).solver.message
 
 
 def test_a_fixed_variable_keeps_its_condition_if_another_is_freed():
@@ -200,6 +203,7 @@ def test_an_equation_holds_also_at_its_variables_bound(root, level):
     assert ("balance is violated most" in results.solver.message) == (level is None)
 
 
+@pytest.mark.slow
 def test_limits_the_log_and_a_bound_that_relaxes_a_condition(capsys):
     for options, condition in [
         ({"timelimit": 1e-9}, "maxTimeLimit"),

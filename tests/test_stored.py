@@ -13,12 +13,14 @@ import chex
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 import stored
 
 import jaxcp
 
 DATA = Path(__file__).parent / "data"
 RELEASES = pytest.mark.parametrize("release", ["da4b4ab", "3294223"])
+STABLE = {"jaxcp", "jaxcp._stored"}
 FILES = sorted(DATA.glob("pickles-*/*"))
 
 
@@ -102,11 +104,28 @@ def test_a_new_pickle_names_no_module_that_may_move(path):
     if isinstance(old, dict):
         old.pop("functions", None)  # among them are classes, which pickle stores by their module
     data = pickle.dumps(old)
-    texts = {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}
-    modules = {text for text in texts if text.startswith("jaxcp") and " " not in text}
-    assert modules <= {"jaxcp", "jaxcp._stored"}
+    assert modules_in(data) <= STABLE
     for new in pickle.loads(data), copy.deepcopy(old):
         chex.assert_trees_all_equal_shapes(*(arrays(x) for x in (old, new)))
+
+
+def test_the_newer_classes_hold_nothing_that_may_move():
+    eye, ones = scipy.sparse.eye_array(450), np.ones(450)
+    player = jaxcp.Minimize(operator.itemgetter("x"))
+    problems = [
+        jaxcp.QP(stored.M, stored.Q, stored.M, stored.Q),
+        jaxcp.QP(eye, ones, eye, ones),
+        jaxcp.Game({"x": player}),
+        jaxcp.FrictionalContact(eye, ones, ones[:150]),
+        jaxcp.StochasticLCP(eye, ones[None]),
+    ]
+    solution = jax.eval_shape(jaxcp.solve, problems[0])
+    assert modules_in(pickle.dumps([problems, solution])) <= STABLE
+
+
+def modules_in(data):
+    texts = {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}
+    return {text for text in texts if text.startswith("jaxcp") and " " not in text}
 
 
 def arrays(tree):

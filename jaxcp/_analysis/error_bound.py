@@ -96,7 +96,7 @@ def _of_pieces(norm: float, form: Piecewise, given: Array) -> tuple[Array, list[
     """Theorems 4.1 to 4.3 of the source paper: each column of S mixes those of the matrices."""
     matrices, point, ones = form.matrices, form.advance(given, 0.0), jnp.ones_like(form.q)
     pieces, eps = form.pieces(point), epsilon(point.dtype)
-    # A point that is not complementary is judged through the one with the same y.
+    # A point that is not complementary is measured by the complementary one with the same y.
     detour = jnp.abs(pieces - form.pieces(given)).sum(axis=0)
     y_noise = jnp.where(detour > 0, len(pieces) * eps * jnp.abs(form.pieces(given)).sum(axis=0), 0)
     size = jnp.abs(form.evaluate(point))

@@ -43,8 +43,8 @@ class Checkpoint:
         self._results, self._stored_results = description["results"], self._manifest["results"]
         self._names = ["failed", *(f"result_{i}" for i in range(len(self._stored_results)))]
         self._names += [f"next_start_{i}" for i in range(len(start))]
-        self.is_vouched_for = stored is None or stored["program"] == description["program"]
-        """False if other software wrote the chunks, so that only they can tell of their sweep."""
+        self.has_same_program = stored is None or stored["program"] == description["program"]
+        """False if other software wrote the chunks, so that only their results can be compared."""
         self.chunks: list[tuple[int, int]] = []
         self.starts = {0: start}
         """Where a path starts, and where it goes on from after each chunk."""

@@ -1,7 +1,7 @@
 """Keep the processes of `jax.distributed` in step, whatever happens to one of them.
 
-Each collective operation is a roll call, or directly follows one. So a process that fails at any
-point knows that the others' next operation is a roll call, and answers it with the cause.
+Each collective operation is an exchange of states, or directly follows one. So a process that fails
+at any point knows that such an exchange comes next, and sends its error in it.
 """
 
 import contextlib
@@ -46,9 +46,11 @@ class Team:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if error is None:
-            self.meet()
+            self.barrier()
         elif self._is_in_step:
-            self._call_roll(_State.FAILED, "".join(traceback.format_exception_only(error)).strip())
+            self._exchange_states(
+                _State.FAILED, "".join(traceback.format_exception_only(error)).strip()
+            )
 
     def require_same(self, identifier: str, has_checkpoint: bool) -> None:
         text = f"{identifier} {has_checkpoint:d} {self.token}"
@@ -71,19 +73,19 @@ class Team:
         """Every member's value, once all have come this far."""
         while True:
             with _interrupts_deferred():
-                if not self._call_roll(_State.WAITING):
+                if not self._exchange_states(_State.WAITING):
                     return self._gather(value)
 
-    def meet(self) -> None:
+    def barrier(self) -> None:
         """Wait until all have come this far."""
-        while self._is_in_step and self._call_roll(_State.WAITING):
+        while self._is_in_step and self._exchange_states(_State.WAITING):
             pass
 
     def check(self) -> None:
         """Raise if another has failed. A member that is at work calls this every so often."""
-        self._call_roll(_State.BUSY)
+        self._exchange_states(_State.BUSY)
 
-    def _call_roll(self, state: _State, cause: str = "") -> bool:
+    def _exchange_states(self, state: _State, cause: str = "") -> bool:
         """Whether any member is busy."""
         answer, text = np.zeros(_ANSWER_BYTES, np.uint8), _encode(cause)[: _ANSWER_BYTES - 1]
         answer[0], answer[1 : 1 + len(text)] = state, text

@@ -19,8 +19,8 @@ from jaxcp._sweep.params import Column, Params
 from jaxcp._xla.program import Key, host_array
 
 _BYTES_READ_AT_ONCE = 2**24
-# Where an object or a function happens to be says nothing of what it computes.
-_WHEREABOUTS = re.compile(r" at (0x[0-9a-fA-F]+|.+:\d+$)")
+# An address or a source line does not affect what is computed.
+_LOCATION = re.compile(r" at (0x[0-9a-fA-F]+|.+:\d+$)")
 _DIGESTS: weakref.WeakKeyDictionary[Key, str] = weakref.WeakKeyDictionary()
 
 
@@ -97,7 +97,7 @@ def _describe_options(options: dict[str, Any]) -> dict[str, Any]:
             for field in (dataclasses.fields(solver) if dataclasses.is_dataclass(solver) else ())
             if getattr(solver, field.name) != field.default
         ]
-        solver = _WHEREABOUTS.sub("", f"{type(solver).__name__}({', '.join(settings)})")
+        solver = _LOCATION.sub("", f"{type(solver).__name__}({', '.join(settings)})")
     if z0 is not None and not callable(z0):
         z0 = _digest(b"".join(_bytes(np.asarray(x, np.float64)) for x in jax.tree.leaves(z0)))
     return {
@@ -120,7 +120,7 @@ def _digest_of_content(value: Any) -> str:
         return _digest(repr(parts if isinstance(value, tuple) else sorted(parts)).encode())
     if isinstance(value, bytes):
         return _digest(value)
-    return _WHEREABOUTS.sub("", value if isinstance(value, str) else repr(value))
+    return _LOCATION.sub("", value if isinstance(value, str) else repr(value))
 
 
 def _digest_of_arrays(arrays: list[Any]) -> str:

@@ -24,9 +24,9 @@ def claimed(folder: Path, team: Team) -> Iterator[bool]:
     folder.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as held:
         is_free = _try_lock(folder, token, held)
-        team.meet()
+        team.barrier()
         is_ours = is_free or token.exists()
-        team.meet()  # the holder must not leave before the others have looked
+        team.barrier()  # the holder must not leave before the others have looked
         yield is_ours
 
 

@@ -78,7 +78,7 @@ def sweep(
                 store = Checkpoint(folder, description, results, instance.start)
             elif not (warm_start and is_distributed()):  # all follow a path, and one records it
                 raise in_use(folder)
-        if store is not None and not store.is_vouched_for:
+        if store is not None and not store.has_same_program:
             audit(store, solver, results, [each["name"] for each in description["results"]])
 
         meter = stack.enter_context(contextlib.closing(Meter(progress)))

@@ -18,6 +18,8 @@ from jaxcp.pyomo._convert import ConvertedModel
 
 _logger = logging.getLogger("pyomo.solvers")
 
+_ROUNDING = 1e-8
+_INHERITED = 1e3  # a numeraire's row collects the errors of all the others
 _OPTIONS = {name: name for name in ("solver", "tol", "max_steps", "time_limit")} | {
     "convergence_tolerance": "tol",
     "major_iteration_limit": "max_steps",
@@ -111,7 +113,7 @@ class JaxcpSolver(OptSolver):
 
 
 def _remark(converted: ConvertedModel, problem: Any, solution: Solution) -> str:
-    """After a failure the worst row, and after a success a condition that a bound has relaxed."""
+    """After a failure the worst row; after a success, a condition that was relaxed or dropped."""
     system, join = converted._system, converted._f.join
     z, f, lower, upper = (
         join(x, np) for x in (solution.z, solution.f, problem.lower, problem.upper)
@@ -125,13 +127,13 @@ def _remark(converted: ConvertedModel, problem: Any, solution: Solution) -> str:
         worst = system.rows.get(int(violation.argmax()))
         fault = "cannot be evaluated" if np.isnan(violation).any() else "is violated most"
         return "" if worst is None else f"{worst.component.name} {fault}."
-    for k in np.flatnonzero((lower < upper) & (np.abs(f) > max(solution.residual, 1e-8))).tolist():
+    slack = max(_INHERITED * solution.residual, _ROUNDING)
+    for k in np.flatnonzero(np.abs(f) > slack).tolist():
         row = system.rows[k]
-        stated, level = (row.lower, lower[k]) if f[k] > 0 else (row.upper, upper[k])
-        has_condition = row.lower is not None or row.upper is not None
-        if has_condition and (stated is None or not np.isclose(value(stated), level, 1e-12, 0)):
-            return (
-                f"{system.variables.members[k].name} is at a bound of its own, where "
-                f"{row.component.name} need not hold as written."
-            )
+        stated = row.lower if f[k] > 0 else row.upper
+        is_held = stated is not None and abs(value(stated) - z[k]) <= slack
+        if k < len(system.variables.members) and not (is_held or row.lower is row.upper is None):
+            variable = system.variables.members[k]
+            where = "is fixed" if variable.fixed else "is at a bound of its own"
+            return f"{variable.name} {where}, and {row.component.name} does not hold as written."
     return ""

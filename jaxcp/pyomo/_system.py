@@ -88,8 +88,9 @@ class System:
         fixed = [(each, _fixed_side(each)) for each in dropped]
         reported = [(x, k, self.reader.read(x.row(k), x.component)) for x, k in fixed]
         for condition, k, function in reported:
-            position = self.variables.position(condition.sides[k].variable)
-            self.rows[position] = Row(condition.component, function)
+            lower, _, upper, variable = condition.sides[k]
+            row = Row(condition.component, function, lower, upper)
+            self.rows[self.variables.position(variable)] = row
 
         for condition, k, body, function in self._unpaired:
             side = condition.sides[k]

@@ -48,6 +48,13 @@ def with_q(q):
         (lambda: LCP(np.eye(2), FLOWS, upper=SUPPLY), "on another axis"),
         (lambda: jaxcp.AffineVI(M, Q, FLOWS.T, SUPPLY), "on another axis"),
         (lambda: jaxcp.StochasticLCP(M, FLOWS.T), "on another axis"),
+        (lambda: jaxcp.QP(M, Q, A=FLOWS.T, b=SUPPLY), "on another axis"),
+        (
+            lambda: solve(
+                jaxcp.Game({"x": jaxcp.Minimize(lambda z: z["x"].sum(), FLOWS.T)}), z0={"x": FLOWS}
+            ),
+            "on another axis",
+        ),
         (lambda: jaxcp.error_bound(LCP(M, Q), Q[::-1]), "z has the labels of M"),
         (
             lambda: solve(jaxcp.StochasticLCP(M, FLOWS).expected_residual(), z0=Q[::-1]),
