@@ -1,6 +1,6 @@
-"""Time batches of each model beside its elimination by hand, and a QP layer beside its peers.
+"""Time each model beside its elimination by hand, a QP layer beside its peers, and warm starts.
 
-python benchmarks/models.py [--sizes N ...] [--programs NxM ...] [--float32]
+python benchmarks/models.py [--sizes N ...] [--programs NxM ...] [--starts N ...] [--float32]
 """
 
 import argparse
@@ -132,12 +132,35 @@ def time_programs(rng, shapes, *settings):
         print_row(n, m, each, min(times.values(), default=np.nan) / own, ", ".join(gaps))
 
 
+def time_starts(rng, sizes, *settings):
+    """A near start solves the problem with q moved by 1%, and a bad one solves another problem."""
+    print_header("model", "n", "cold, µs", "near start over cold", "bad start over cold")
+    for n in sizes:
+        count = max(ENTRIES // (4 * n * n), 2)
+        for model, data, place in (
+            (jaxcp.AffineVI, program(rng, count, n, 2 * n), 1),
+            (jaxcp.HorizontalLCP, horizontal(rng, count, n)[0], 2),
+            (jaxcp.ExtendedLCP, extended(rng, count, n)[0], 3),
+            (jaxcp.ConeLCP, cone(rng, count, n)[0], 3),
+        ):
+            data = [jnp.asarray(x, settings[1]) for x in data]
+            solve = jax.jit(jax.vmap(lambda z0, *x, model=model: jaxcp.solve(model(*x), z0=z0).z))
+            starts = {"cold": None}
+            for name, kept, noise in ("near", 1, 0.01), ("bad", 0, 1):
+                q = kept * data[place] + noise * rng.standard_normal(data[place].shape)
+                starts[name] = solve(None, *data[:place], q.astype(settings[1]), *data[place + 1 :])
+            contenders = {name: partial(solve, z0, *data) for name, z0 in starts.items()}
+            cold, near, bad = race(contenders, settings[0], streak=3)[0].values()
+            print_row(model.__name__, n, 1e6 * cold / count, near / cold, bad / cold)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", nargs="*", type=int, default=[8, 16, 32, 64])
     parser.add_argument(
         "--programs", nargs="*", default=["8x8", "8x32", "32x32", "64x64", "64x256"]
     )
+    parser.add_argument("--starts", nargs="*", type=int, default=[12, 40])
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--repeats", type=int, default=5)
     options, rng = parser.parse_args(), np.random.default_rng(0)
@@ -149,6 +172,8 @@ def main():
     if options.programs:
         shapes = [tuple(map(int, each.split("x"))) for each in options.programs]
         time_programs(rng, shapes, *settings)
+    if options.starts:
+        time_starts(rng, options.starts, *settings)
 
 
 if __name__ == "__main__":
