@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import all_finite, finite_or_zero, select
 from jaxcp._base.status import Status
 from jaxcp._forms.base import largest
@@ -39,14 +40,20 @@ class FiniteSolver(Solver):
     def _attempt(self, form: Any, start: Array, limits: Limits) -> Attempt:
         point, steps, is_cut_short, factors = self._search(form, start, limits)
         check = quick_check(form, point, limits.tol)
+        no = jnp.array(False)
         if limits.warm:
             # A start that solves the problem is kept, and only gains its multipliers.
-            start = jnp.concatenate([start[: form.primal], finite_or_zero(point[form.primal :])])
-            first = quick_check(form, start, limits.tol)
+            z, multipliers = jnp.split(point, [form.primal])
+            start = jnp.concatenate([start[: form.primal], finite_or_zero(multipliers)])
+            is_near = largest(start - point) <= epsilon(z.dtype) ** 0.5 * largest(z)
+            first = lax.cond(
+                is_near | ~check.certain | (limits.tol is not None or limits.history is not None),
+                lambda: quick_check(form, start, limits.tol),
+                lambda: Check.of(check.f, jnp.full_like(check.residual, jnp.inf), no),
+            )
             steps = jnp.where(first.settled, 0, steps)
         else:
-            residual = largest(form.constants().misfit())
-            first = Check.of(form.evaluate(start), residual, jnp.array(False))
+            first = Check.of(form.evaluate(start), largest(form.constants().misfit()), no)
         improved = (check.settled | (check.merit < first.merit)) & ~first.settled
         improved = lax.optimization_barrier(improved & all_finite(point))
         point, check = select(improved, (point, check), (start, first))

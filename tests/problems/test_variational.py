@@ -236,3 +236,16 @@ def test_the_later_stages_of_a_tall_problem(rng):
 
 def with_equation(solution):
     return solution._replace(multipliers=solution.multipliers._replace(equality=np.zeros(1)))
+
+
+@pytest.mark.parametrize("kind", ["definite", "linear", "redundant"])
+def test_a_start_gives_its_active_set_and_a_bad_one_does_no_harm(rng, kind):
+    M, q, *constraints = data = stacked([program(rng, kind) for _ in range(30)])
+    cold = solve_each(AffineVI, data)
+    near, bad = (
+        solve_each(AffineVI, data, z0=solve_each(AffineVI, (M, other, *constraints)).z)
+        for other in (q + 1e-3 * rng.standard_normal(q.shape), -q)
+    )
+    np.testing.assert_allclose([near.z, bad.z], [cold.z] * 2, atol=1e-12)
+    assert near.steps.sum() < cold.steps.sum() / 4
+    assert bad.steps.sum() < 1.3 * cold.steps.sum()

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -127,17 +127,20 @@ def dual_active_set(form: Program, start: Array | None, most: Array) -> Found:
     setup = _Setup(W, c, G, g, ridge, units, lengths, signed, matvec(jnp.abs(W), ones).max() == 0)
 
     zero, zeros, initial = jnp.zeros((), c.dtype), jnp.zeros_like(c), ~signed & (rows < m)
-    phase = jnp.int32(_ADD_INITIAL if form.equalities else _REFINE)
     z = zeros if start is None else start
     if start is not None:
-        reach = lengths * _size(setup, z)
-        initial |= jnp.abs(matvec(G, z) + g) < epsilon(c.dtype) ** 0.7 * reach
-        phase = jnp.where(initial.any(), _ADD_INITIAL, phase)
-    roles = jnp.where(initial, _INITIAL, jnp.where(signed, jnp.int32(_INACTIVE), _ACTIVE))
+        initial |= _likely_active(setup, right, left, start)
 
     def search(*directions: Array) -> tuple[Array, Array, Array, Adapted]:
-        move, free = _Move(c, zero, jnp.int32(-1), zero, c), jnp.full(len(c), -1, jnp.int32)
-        state = _State(directions, free, zeros, z, z, zeros, move, phase, roles, jnp.int32(0))
+        owners, roles = (
+            jnp.full(len(c), -1, jnp.int32),
+            jnp.where(initial, jnp.int32(_INITIAL), _INACTIVE),
+        )
+        phase = jnp.int32(_ADD_INITIAL if form.equalities and start is None else _REFINE)
+        if start is not None:
+            directions, owners, roles = _add_all_initial(setup, directions, owners, roles)
+        move = _Move(c, zero, jnp.int32(-1), zero, c)
+        state = _State(directions, owners, zeros, z, z, zeros, move, phase, roles, jnp.int32(0))
         first = _Round(state, jnp.int32(0), _first_scale(setup), jnp.array(True))
         state, _, scale, _ = lax.while_loop(lambda x: x.going, partial(_round, setup, most), first)
         sides = (state.directions[side][:n, :n] for side in (0, -1))
@@ -154,6 +157,47 @@ def dual_active_set(form: Program, start: Array | None, most: Array) -> Found:
         )
     point = jnp.concatenate([z[:n], adapted.by_row(multipliers[:n], m)])
     return Found(point, steps, steps >= most, adapted)
+
+
+def _likely_active(setup: _Setup, right: Array, left: Array, start: Array) -> Array:
+    """The rows that are tight at the start. If most of them hold at the solution without
+    constraints, the start is a poor one, and only the others count."""
+    W, c, G, g = setup[:4]
+    slacks, reach = matvec(G, start) + g, setup.lengths * _size(setup, start)
+    is_tight = setup.signed & (jnp.abs(slacks) < epsilon(c.dtype) ** 0.7 * reach)
+    is_crossed = matvec(G, matvec(matvec(left, matvec(W, start) + c), right)) > 0
+    is_poor = jnp.where(is_tight, jnp.where(is_crossed, -1, jnp.int32(1)), 0).sum() > 0
+    return is_tight & (is_crossed | ~is_poor)
+
+
+def _add_all_initial(
+    setup: _Setup, directions: tuple[Array, ...], owners: Array, roles: Array
+) -> tuple[tuple[Array, ...], Array, Array]:
+    """What as many steps would do, in half the time. A few equations are not worth its code."""
+    slots, rows = (jnp.arange(len(x), dtype=jnp.int32) for x in (owners, roles))
+
+    def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        directions, owners, roles, row, _ = state
+        free, normal = owners < 0, entry(setup.G, row)
+        parts = [matvec(each, normal) for each in directions]
+        products = jnp.where(free, parts[0] * parts[-1], 0)
+        pivot, slot = products.sum(), pick(logarithm(jnp.abs(products)) >> 1, products > 0)[0]
+        adds = pivot > (epsilon(pivot.dtype) ** 0.66 * entry(setup.lengths, row)) ** 2
+        updates = _add(slot, free, adds, parts, _responses(directions, parts, free), pivot)
+        olds, updates = lax.optimization_barrier(([entry(x, slot) for x in directions], updates))
+        role = jnp.where(adds | ~setup.signed, jnp.int32(_ACTIVE), _DEPENDENT)
+        roles = jnp.where(rows == row, role, roles)
+        owners = jnp.where((slots == slot) & adds, row, owners)
+        return _updated(directions, olds, updates), owners, roles, *_next_initial(roles)
+
+    return lax.while_loop(lambda x: x[-1], add, (directions, owners, roles, *_next_initial(roles)))[
+        :3
+    ]
+
+
+def _next_initial(roles: Array) -> tuple[Array, Array]:
+    """The last such row, since the equations must have their slots first, and whether any is."""
+    return pick(jnp.zeros(len(roles), jnp.int32), roles == _INITIAL)
 
 
 def _first_scale(setup: _Setup) -> Array:
@@ -239,10 +283,7 @@ def _step(setup: _Setup, number: Array, scale: Array, state: _State) -> _State:
     # Without the barrier, XLA would compile these decisions again for each of their uses.
     drops, adds, amount, slot = lax.optimization_barrier((drops, adds, amount, slot))
 
-    responses = [
-        matvec(jnp.where(moving, part, 0), each)
-        for part, each in zip(parts[::-1], directions, strict=True)
-    ]
+    responses = _responses(directions, parts, moving)
     changed = (jnp.arange(len(z), dtype=jnp.int32) == slot) & (adds | drops)
     olds = lax.optimization_barrier([entry(each, slot) for each in directions])
     updates = lax.cond(
@@ -250,10 +291,7 @@ def _step(setup: _Setup, number: Array, scale: Array, state: _State) -> _State:
         lambda: _drop(setup, directions, olds, slot, free),
         lambda: _add(slot, free, adds, parts, responses, pivot),
     )
-    directions = tuple(
-        each - of_old[:, None] * old[None, :] - of_new[:, None] * new[None, :]
-        for each, old, (of_old, new, of_new) in zip(directions, olds, updates, strict=True)
-    )
+    directions = _updated(directions, olds, updates)
 
     z = jnp.where(moves, z + amount * responses[0], z)
     multipliers -= amount * falls
@@ -290,8 +328,7 @@ def _next_move(setup: _Setup, number: Array, scale: Array, state: _State) -> tup
     z, zero, none = state.z, jnp.zeros((), state.z.dtype), jnp.full_like(state.z, -1)
 
     def add_initial() -> tuple[_Move, Array]:
-        # Equations come last in G, and must have their slots first.
-        row, _ = pick(jnp.zeros(len(g), jnp.int32), state.roles == _INITIAL)
+        row, _ = _next_initial(state.roles)
         return _Move(entry(G, row), zero, row, zero, none), z
 
     def refine(values: Array) -> tuple[_Move, Array]:
@@ -319,6 +356,21 @@ def _next_move(setup: _Setup, number: Array, scale: Array, state: _State) -> tup
 
 _Update = tuple[Array, Array, Array]
 """The share that each direction loses of the slot's old one, the new one, and the share of that."""
+
+
+def _responses(directions: tuple[Array, ...], parts: list[Array], moving: Array) -> list[Array]:
+    """How z moves with a multiple of the normal, and the same for the transposed problem."""
+    pairs = zip(parts[::-1], directions, strict=True)
+    return [matvec(jnp.where(moving, part, 0), each) for part, each in pairs]
+
+
+def _updated(
+    directions: tuple[Array, ...], olds: list[Array], updates: list[_Update]
+) -> tuple[Array, ...]:
+    return tuple(
+        each - of_old[:, None] * old[None, :] - of_new[:, None] * new[None, :]
+        for each, old, (of_old, new, of_new) in zip(directions, olds, updates, strict=True)
+    )
 
 
 def _add(
