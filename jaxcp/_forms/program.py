@@ -64,10 +64,6 @@ class Program(BlockForm):
         return Statement(rows[:s], y[:s], equations=(f - self.G.T @ y, rows[s:]), reported=(f,))
 
     @property
-    def problem(self) -> Self:
-        return self
-
-    @property
     def primal(self) -> int:
         return len(self.c)
 
