@@ -59,7 +59,7 @@ def test_an_old_problem_is_solved_as_it_was(release, name):
 def test_every_old_problem_has_the_solution_of_a_new_one(release, fresh):
     for name, problem in load(release, "problems", "large", "later").items():
         old, new = jaxcp.solve(problem), jaxcp.solve(fresh[name])
-        assert old.status == new.status == (name == "infeasible"), name
+        assert old.status == new.status == int(name == "infeasible"), name
         chex.assert_trees_all_close(old.z, new.z, atol=1e-7)
 
 
@@ -145,6 +145,15 @@ def test_an_exported_function_may_take_a_problem_and_return_a_solution(name, fre
     solution = jax.export.deserialize(exported.serialize()).call(*given)
     chex.assert_trees_all_equal(solution, given[-1])
     assert solution.explain() == given[-1].explain()
+
+
+@pytest.mark.slow
+def test_an_exported_solve_is_serialised(fresh):
+    pytest.importorskip("flatbuffers")
+    exported = jax.export.export(jax.jit(jaxcp.solve))(fresh["lcp"])
+    solution = jax.export.deserialize(exported.serialize()).call(fresh["lcp"])
+    assert solution.success
+    np.testing.assert_allclose(solution.z, [2, 0])
 
 
 @pytest.mark.parametrize(

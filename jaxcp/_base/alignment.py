@@ -49,7 +49,7 @@ def require_one_order(labels: Labels) -> None:
                 continue
             for other, known in alike:
                 given = _with_levels_of(known, axis)
-                if given is not None and list(given) != list(known):
+                if not (given is None or given.equals(known) or list(given) == list(known)):
                     k = next(k for k in range(len(axis)) if given[k] != known[k])
                     raise ValueError(
                         f"{name} has the labels of {other} in another order: {_label(axis, k)} "

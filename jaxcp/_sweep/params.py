@@ -170,13 +170,13 @@ class Params:
         tables = [each for each in self.columns if len(each.labels) > len(each.axes)]
         rows = {each.name: each.labels[len(each.axes) :] for each in tables}
         require_one_order(labels | rows)
-        known = [axis for axes in labels.values() for axis in axes]
         for each in tables:
             others = {name: axes for name, axes in (labels | rows).items() if name != each.name}
             if len(own := rows[each.name]) > 1:
                 shape = list(map(len, own))
                 alike = {name: x for name, x in others.items() if list(map(len, x)) == shape}
                 require_same_orientation(each.name, own, alike)
+            known = [axis for axes in others.values() for axis in axes]
             first, last = each.labels[0], each.labels[-1]
             is_known = [any(have_same_labels(x, axis) for axis in known) for x in (first, last)]
             if len(first) == len(last) > 1 and is_known == [True, False]:

@@ -33,6 +33,7 @@ def with_q(q):
         (lambda: sweep(with_q, Grid(q=FLOWS[TOWNS[::-1]])), "q has the labels of M"),
         (lambda: sweep(with_q, xr.DataArray(FLOWS)[:, ::-1]), "another order"),
         (lambda: sweep(with_q, FLOWS.T), r"rows have the problem's labels \(Ashby"),
+        (lambda: sweep(LCP, xr.DataArray(M).expand_dims(k=2), FLOWS.T), "Transpose it"),
         (lambda: sweep(lambda q, u: LCP(M, q, upper=u), FLOWS, FLOWS[::-1]), "'Hill' where"),
         (lambda: flows(FLOWS, upper=FLOWS.T), r"upper's axis \(River, Hill\)"),
         (lambda: flows({"x": FLOWS}, upper=SUPPLY), r"upper's axis.*z0\['x'\]'s \(Ashby"),
