@@ -20,7 +20,7 @@ from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._methods.base import Attempt
 from jaxcp._methods.descent import descend
 from jaxcp._verdict.check import full_check, has_full_check, quick_check
-from jaxcp._verdict.curvature import examine, is_clearly_optimal, runs_away
+from jaxcp._verdict.curvature import examine, is_clearly_optimal, is_convex, runs_away
 from jaxcp._xla.clock import out_of_time
 from jaxcp._xla.compiling import compiled
 from jaxcp._xla.deferred import defer
@@ -68,11 +68,10 @@ def _quick_stage(_: None, stack: Stack, attempts: Attempt) -> tuple[Attempt, Arr
     optimality, status = stack.tree.optimality, attempts.status
     is_solved = status == Status.SOLVED
     failed = ~is_solved & (status != Status.INFEASIBLE) & (status != Status.INVALID_INPUT)
-    if optimality.is_convex is None:
+    if (is_clear := is_convex(optimality, stack.tree.form)) is None:
         both = Stack((stack.tree, attempts.point), stack.shape)
         is_clear = map_instances(_quick_check, both, lanes=_lanes(attempts.point.shape[-1]))
     else:
-        is_clear = optimality.is_convex
         failed &= ~is_clear
     if attempts.certificate is None:
         attempts = attempts._replace(certificate=jnp.zeros_like(attempts.point))

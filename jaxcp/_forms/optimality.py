@@ -41,7 +41,7 @@ class Optimality(Node):
     players: list[Players] | None
     """None stands for one player with all unknowns and constraints."""
     is_convex: Array | None
-    """For a quadratic program, whether it is known to be convex."""
+    """For a quadratic program without `matrices`, whether it is known to be convex."""
     matrices: tuple[Array, ...] | None
     """If the form is no box problem: P, q, G, h, A and b."""
 

@@ -32,14 +32,18 @@ class Cone(NamedTuple):
 def is_semidefinite(matrix: Array, diagonal: Array | None = None) -> Array:
     """True only if the symmetric matrix is so once its diagonal, or the given one, is added to it
     times the tolerance. Rounding may make this False for a singular matrix."""
-    if not matrix.size:
-        return jnp.array(True)
-    dtype, is_diagonal = matrix.dtype, jnp.eye(len(matrix), dtype=bool)
-    own = matrix if diagonal is None else diagonal[:, None]
-    margin = relative_tolerance(dtype) * jnp.abs(own) + float(jnp.finfo(dtype).tiny)
-    shifted = jnp.where(is_diagonal, matrix + margin, matrix)
+    if not matrix.shape[-1]:
+        return jnp.ones(matrix.shape[:-2], bool)
+    is_diagonal = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=bool), matrix.shape)
+    own, tiny = (
+        matrix if diagonal is None else diagonal[:, None],
+        float(jnp.finfo(matrix.dtype).tiny),
+    )
+    shifted = matrix + jnp.where(
+        is_diagonal, relative_tolerance(own.dtype) * jnp.abs(own) + tiny, 0
+    )
     # The transpose is the layout that LAPACK takes, which spares a copy.
-    return lax.linalg.cholesky(shifted.T, symmetrize_input=False)[-1, -1] > 0
+    return lax.linalg.cholesky(shifted.mT, symmetrize_input=False)[..., -1, -1] > 0
 
 
 def is_semidefinite_on(H: Array, A: Array, cone: Cone) -> Array:

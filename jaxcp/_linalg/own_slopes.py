@@ -2,13 +2,14 @@
 
 Output i owns some of the inputs, and depends on the others through a few aggregates, such as a
 total, or through a few neighbours. Each aggregate costs two products. With the aggregates held,
-outputs of one colour do not depend on each other's inputs, and one product serves them all.
+outputs of one colour do not depend on each other's inputs, and one product serves them all. Of a
+square matrix that mixes the owners' values, only the diagonal counts.
 """
 
 import functools
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxcp._base.pytree import Node, is_concrete
+from jaxcp._linalg.dense import diagonal
 from jaxcp._linalg.sparsity import jacobian_pattern
 from jaxcp._xla.function import Function
 from jaxcp._xla.program import Key, Program
@@ -33,7 +35,16 @@ class Ownership(Node):
     is consecutive arrays of the given `lengths`, of which those that are `owned` have such rows.
     """
 
-    _static = ("index", "count", "sizes", "lengths", "owned", "colour_count", "aggregate_size")
+    _static = (
+        "index",
+        "count",
+        "sizes",
+        "lengths",
+        "owned",
+        "aggregate_size",
+        "unmixes",
+        "colour_count",
+    )
     index: int
     count: int
     sizes: tuple[int, ...]
@@ -41,6 +52,8 @@ class Ownership(Node):
     owned: tuple[bool, ...]
     aggregate_size: int
     """The size of the largest array that counts as an aggregate."""
+    unmixes: bool
+    """Whether a square matrix may stand for its diagonal: no owner reaches another besides."""
     colour_count: int
     colours: Any
 
@@ -54,7 +67,8 @@ class Ownership(Node):
         owned: Sequence[bool],
     ) -> None:
         self._assign(index=index, count=count, sizes=tuple(sizes), lengths=tuple(lengths))
-        self._assign(owned=tuple(owned), aggregate_size=0, colour_count=count, colours=None)
+        self._assign(owned=tuple(owned), aggregate_size=0, unmixes=False)
+        self._assign(colour_count=count, colours=None)
         if count > _FEWEST_TO_ANALYSE and not function.varying_axes:
             vars(self).update(_analysed(_Question(self, function)))
 
@@ -66,107 +80,126 @@ class Ownership(Node):
     def slopes(self, function: Function, parts: Sequence[Array], weights: Array) -> Array:
         """For each input, the slope of the weighted sum of the results that have its owner."""
         own, owners = parts[self.index], self.owners
-        totals, aggregates = self._split(function, parts, weights)
-        values = aggregates(own)
+        totals, to_hold = self._split(function, parts, weights)
+        aggregates, mixtures = to_hold(own)
         colours = np.arange(self.count) if self.colours is None else self.colours
-        masks = (colours[None, :] == np.arange(self.colour_count)[:, None]).astype(own.dtype)
-        if len(own) == self.count:  # forward mode lets XLA compute only the entries that are kept
-            products = jax.vmap(lambda x: jax.jvp(lambda y: totals(y, values), (own,), (x,))[1])(
-                masks
-            )
-        else:
-            products = jax.vmap(jax.vjp(lambda y: totals(y, values), own)[1])(masks)[0]
-        slopes = (
-            products[0] if len(products) == 1 else products[colours[owners], np.arange(len(own))]
-        )
-        if len(values):
-            through = jax.jacfwd(totals, 1)(own, values)
+        numbers = np.arange(self.colour_count, dtype=colours.dtype)
+        masks = (colours[None, :] == numbers[:, None]).astype(own.dtype)
+        (products,) = jax.vmap(jax.vjp(lambda x: totals(x, aggregates, mixtures), own)[1])(masks)
+        slopes = products[0] if len(masks) == 1 else products[colours[owners], np.arange(len(own))]
+        if len(aggregates):
+            through = jax.jacfwd(totals, 1)(own, aggregates, None)
             through = through if len(own) == self.count else through[owners]
-            slopes += (through * jax.jacrev(aggregates)(own).T).sum(axis=1)
+            slopes += (through * jax.jacrev(lambda x: to_hold(x)[0])(own).T).sum(axis=1)
         return slopes
 
     def _split(
         self, function: Function, parts: Sequence[Array], weights: Array
-    ) -> tuple[Callable[[Array, Array], Array], Callable[[Array], Array]]:
-        """The owners' sums as a function of the inputs and the aggregates, and the aggregates."""
+    ) -> tuple[Callable[..., Array], Callable[[Array], tuple[Array, list[Array]]]]:
+        """The owners' sums with some values held, and the function that gives those values: the
+        aggregates, and what the other owners add to each product with a square matrix."""
 
-        def run(own: Array, at_aggregate: Callable[[Array], Array]) -> Array:
+        def run(own: Array, at_aggregate: Any, at_product: Any) -> Array:
             inputs = [*parts[: self.index], own, *parts[self.index + 1 :]]
             if not self.aggregate_size:
                 return function(*inputs)
-            moving = [x is own for x in (*inputs, *function.data)]
-            walk = _Walk(self.count, self.aggregate_size, at_aggregate)
-            return walk.run(function.program.closed, [*inputs, *function.data], moving)[0][0]
+            walk = _Walk(self.count, self.aggregate_size, at_aggregate, at_product)
+            inputs += function.data
+            kinds = [_MOVING if k == self.index else _FIXED for k in range(len(inputs))]
+            return walk.run(function.program.closed, inputs, kinds)[0][0]
 
-        def totals(own: Array, values: Array) -> Array:
-            used = 0
+        def totals(own: Array, aggregates: Array, mixtures: list[Array] | None) -> Array:
+            used, others = 0, iter(mixtures or ())
 
-            def replace(aggregate: Array) -> Array:
+            def held(aggregate: Array) -> Array:
                 nonlocal used
                 used += aggregate.size
-                given = values[used - aggregate.size : used]
+                given = aggregates[used - aggregate.size : used]
                 return given.reshape(aggregate.shape).astype(aggregate.dtype)
 
-            arrays = jnp.split(weights * run(own, replace), np.cumsum(self.lengths)[:-1])
+            def unmixed(product: Array, diagonal_part: Array) -> Array:
+                return diagonal_part + next(others) if mixtures else product
+
+            arrays = jnp.split(weights * run(own, held, unmixed), np.cumsum(self.lengths)[:-1])
             rows = (
                 x for x, is_owned in zip(arrays, self.owned, strict=True) if is_owned and x.size
             )
             return functools.reduce(jnp.add, (x.reshape(self.count, -1).sum(axis=1) for x in rows))
 
-        def aggregates(own: Array) -> Array:
-            found = [jnp.zeros(0, own.dtype)]
+        def to_hold(own: Array) -> tuple[Array, list[Array]]:
+            aggregates, mixtures = [jnp.zeros(0, own.dtype)], []
 
             def keep(aggregate: Array) -> Array:
-                found.append(aggregate.ravel().astype(own.dtype))
+                aggregates.append(aggregate.ravel().astype(own.dtype))
                 return aggregate
 
+            def keep_mixture(product: Array, diagonal_part: Array) -> Array:
+                mixtures.append(product - diagonal_part)
+                return product
+
             if self.aggregate_size:
-                run(own, keep)
-            return jnp.concatenate(found)
+                run(own, keep, keep_mixture)
+            return jnp.concatenate(aggregates), mixtures if self.unmixes else []
 
-        return totals, aggregates
+        return totals, to_hold
 
 
-class _Walk:
-    """Evaluates a jaxpr, and passes through `at_aggregate` each small array that is computed from a
-    large one that depends on the moving inputs."""
+_FIXED, _MOVING, _MIXED = range(3)
 
-    def __init__(self, large: int, small: int, at_aggregate: Callable[[Array], Array]) -> None:
-        self.large, self.small, self.at_aggregate = large, small, at_aggregate
+
+class _Walk(NamedTuple):
+    """Evaluates a jaxpr, and lets callers replace two kinds of array that depend on moving inputs:
+    a small one that is computed from a large one, and the first product with a square matrix."""
+
+    large: int
+    small: int
+    at_aggregate: Callable[[Array], Array]
+    at_product: Callable[[Array, Array], Array]
 
     def run(
-        self, program: ClosedJaxpr | Jaxpr, inputs: Sequence[Any], moving: Sequence[bool]
-    ) -> tuple[list[Any], list[bool]]:
+        self, program: ClosedJaxpr | Jaxpr, inputs: Sequence[Any], given: Sequence[int]
+    ) -> tuple[list[Any], list[int]]:
         jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
-        moved = {x for x, is_moving in zip(jaxpr.invars, moving, strict=True) if is_moving}
+        known = dict(zip(jaxpr.invars, given, strict=True))
 
-        def read(atoms: Sequence[Any]) -> tuple[list[Any], list[bool]]:
+        def read(atoms: Sequence[Any]) -> tuple[list[Any], list[int]]:
             return (
                 [x.val if isinstance(x, Literal) else values[x] for x in atoms],
-                [not isinstance(x, Literal) and x in moved for x in atoms],
+                [_FIXED if isinstance(x, Literal) else known.get(x, _FIXED) for x in atoms],
             )
 
         for equation in jaxpr.eqns:
-            operands, flags = read(equation.invars)
-            if equation.primitive.name in ("jit", "pjit") and any(flags):
-                results, flags = self.run(equation.params["jaxpr"], operands, flags)
+            operands, kinds = read(equation.invars)
+            if equation.primitive.name in ("jit", "pjit") and any(kinds):
+                results, kinds = self.run(equation.params["jaxpr"], operands, kinds)
             else:
-                results = list(self._apply(equation, operands, flags))
-                flags = [any(flags)] * len(results)
+                results, kinds = self._apply(equation, operands, kinds)
             values.update(zip(equation.outvars, results, strict=True))
-            moved.update(x for x, flag in zip(equation.outvars, flags, strict=True) if flag)
+            known.update(zip(equation.outvars, kinds, strict=True))
         return read(jaxpr.outvars)
 
-    def _apply(self, equation: Any, operands: list[Any], moving: list[bool]) -> Iterator[Any]:
+    def _apply(self, equation: Any, operands: list[Any], kinds: list[int]) -> tuple[Any, list[int]]:
         primitive = equation.primitive
         results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-        pairs = zip(equation.invars, moving, strict=True)
-        reduces = any(is_moving and x.aval.size >= self.large for x, is_moving in pairs)
-        for result in results if primitive.multiple_results else [results]:
-            is_small = reduces and 0 < result.size <= self.small
-            is_real = is_small and jnp.issubdtype(result.dtype, jnp.floating)
-            yield self.at_aggregate(result) if is_real else result
+        if primitive.name == "dot_general" and sorted(kinds) == [_FIXED, _MOVING]:
+            matrix, moving = (operands[kinds.index(kind)] for kind in (_FIXED, _MOVING))
+            summed, batch = equation.params["dimension_numbers"]
+            is_by_rows = tuple(summed[kinds.index(_MOVING)]) == (0,) and not batch[0]
+            is_by_rows &= kinds[0] == _FIXED or moving.ndim == 1
+            if is_by_rows and matrix.shape == (self.large, self.large):
+                scales = diagonal(matrix).reshape(-1, *[1] * (moving.ndim - 1))
+                part = scales.astype(results.dtype) * moving.astype(results.dtype)
+                return [self.at_product(results, part)], [_MIXED]
+        pairs = zip(equation.invars, kinds, strict=True)
+        reduces = any(kind and x.aval.size >= self.large for x, kind in pairs)
+
+        def replaced(x: Array) -> Array:
+            is_small = reduces and 0 < x.size <= self.small
+            return self.at_aggregate(x) if is_small and jnp.issubdtype(x.dtype, jnp.floating) else x
+
+        results = list(map(replaced, results if primitive.multiple_results else [results]))
+        return results, [max(kinds, default=_FIXED)] * len(results)
 
 
 class _Question(Key):
@@ -186,7 +219,8 @@ class _Question(Key):
 def _analysed(question: _Question) -> dict[str, Any]:
     """The fields of an `Ownership` that needs fewer products, if there is one."""
     function, count = question.function, question.ownership.count
-    ownership = question.ownership._replace(aggregate_size=min(count // 2, _LARGEST_AGGREGATE))
+    size = min(count // 2, _LARGEST_AGGREGATE)
+    ownership = question.ownership._replace(aggregate_size=size, unmixes=True)
     types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in function.program.closed.in_avals]
     part_count, own = len(types) - len(question.known), types[ownership.index]
 
@@ -195,23 +229,25 @@ def _analysed(question: _Question) -> dict[str, Any]:
         return ownership._split(function._replace(data=data), inputs[:part_count], weights)
 
     def square(own: Array, data: list[Array]) -> Array:
-        *inputs, weights, values = data
-        return jnp.pad(split(inputs, weights)[0](own, values), (0, len(own) - count))
+        weights, aggregates, *mixtures = data[len(types) :]
+        totals = split(data[: len(types)], weights)[0](own, aggregates, mixtures)
+        return jnp.pad(totals, (0, len(own) - count))
 
     weights = jax.ShapeDtypeStruct(function.output.shape, function.output.dtype)
-    values = jax.eval_shape(lambda own, *data: split(*data)[1](own), own, types, weights)
-    data = [*types, weights, values]
+    aggregates, mixtures = jax.eval_shape(lambda x, *data: split(*data)[1](x), own, types, weights)
+    data = [*types, weights, aggregates, *mixtures]
+    known = [*[None] * part_count, *question.known, *[None] * (2 + len(mixtures))]
     held = function._replace(program=Program(jax.make_jaxpr(square)(own, data)), data=data)
-    pattern = jacobian_pattern(held, [*[None] * part_count, *question.known, None, None])
+    pattern = jacobian_pattern(held, known)
     if pattern is None or pattern.nnz > count * own.size // 4:
         return {}
     rows, columns = pattern.nonzero()
     colours = _colour(sp.csr_array((rows >= 0, (rows, ownership.owners[columns])), (count, count)))
     colour_count = int(colours.max()) + 1
-    if colour_count + 2 * values.size >= count:
+    if colour_count + 2 * aggregates.size >= count or (mixtures and colour_count > 1):
         return {}
-    size = ownership.aggregate_size if values.size else 0
-    return {"aggregate_size": size, "colour_count": colour_count, "colours": colours}
+    fields = {"aggregate_size": size, "unmixes": bool(mixtures)}
+    return fields | {"colour_count": colour_count, "colours": colours}
 
 
 def _colour(dependence: sp.csr_array) -> np.ndarray:

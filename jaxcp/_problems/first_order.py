@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcp._base.inputs import as_array, shape_error
+from jaxcp._base.inputs import as_array, cast, shape_error
 from jaxcp._base.labels import Labels, advice_on_tracers
 from jaxcp._base.pytree import Node
 from jaxcp._base.status import Status
@@ -34,6 +34,7 @@ from jaxcp._problems.rectangular import Multipliers
 from jaxcp._xla.function import Function
 
 SHARED = "shared"
+_NOTHING: Any = np.zeros(0, np.int32)
 
 
 class Statement(NamedTuple):
@@ -126,7 +127,8 @@ class FirstOrder(Problem):
 
     players: list[Player]
     shared: Player | None
-    """None unless this is a game."""
+    """The game's own constraints, if it has any."""
+    is_game: bool
     statements: list[Statement]
     problem: MCP
     start: Array
@@ -162,7 +164,8 @@ class FirstOrder(Problem):
         if _are_all([each.upper for each in statements], math.inf):
             bounds[1] = math.inf
         self._assign(players=players[: len(statements)], statements=statements)
-        self._assign(shared=None if shared is None else players[-1], retries=solver is None)
+        self._assign(shared=players[-1] if len(players) > len(statements) else None)
+        self._assign(is_game=shared is not None, retries=solver is None)
         self._assign(start=concatenate([tracer.origin, np.zeros(count, dtype)]))
         self._assign(problem=MCP(partial(_conditions, self.players, self.shared), *bounds))
 
@@ -238,7 +241,7 @@ def _conditions(players: list[Player], shared: Player | None, point: Array) -> A
     parts, multipliers = _divide(players, shared, point)
     pairs = [each.conditions(parts, k, multipliers[k]) for k, each in enumerate(players)]
     slopes, rows = map(list, zip(*pairs, strict=True))
-    if shared is not None and len(multipliers[-1]):
+    if shared is not None:
         values, pull_back = jax.vjp(shared.function, *parts)
         pulls = zip(players, slopes, pull_back(multipliers[-1]), strict=True)
         slopes = [slope + pull if player.sign else slope for player, slope, pull in pulls]
@@ -254,14 +257,14 @@ def _answer(
         parts = zip(players, _divide(players, shared, vector)[0], strict=True)
         return {player.name: player.unknowns.restore(part) for player, part in parts}
 
-    inequality, equality = {}, {}
+    inequality, equality = {SHARED: point[:0]}, {SHARED: point[:0]}
     for player, y in zip((*players, shared), _divide(players, shared, point)[1], strict=False):
         assert player is not None
         first, second = _split(y, player.constraint_counts)
         inequality[player.name] = player.inequality.restore(first)
         equality[player.name] = player.equality.restore(second)
     moves = by_player(jnp.zeros_like(point) if direction is None else direction)
-    if shared is None:
+    if players[0].name is None:
         multipliers = Multipliers(inequality[None], equality[None])
         return Report(by_player(point)[None], by_player(f)[None], multipliers), Certificate(
             moves[None]
@@ -282,7 +285,8 @@ class _Tracer:
         self, statements: list[Statement], shared: Statement | None, args: tuple[Any, ...], z0: Any
     ) -> None:
         self.names = None if shared is None else [each.name for each in statements]
-        everyone = statements if shared is None else [*statements, shared]
+        has_shared = shared is not None and (shared.inequality or shared.equality)
+        everyone = [*statements, shared] if shared is not None and has_shared else statements
         self.arguments, self.shared_count = (
             Arguments(sum((x.args for x in everyone), args)),
             len(args),
@@ -316,12 +320,7 @@ class _Tracer:
             shapes.update(
                 main=main.shape, inequality=Shapes.of(inequality), equality=Shapes.of(equality)
             )
-            # An infinite limit switches its constraint off.
-            inequality = jax.tree.map(lambda x: jnp.where(jnp.isneginf(x), -1, x), inequality)
-            leaves = [x for x in jax.tree.leaves((main, inequality, equality)) if x.size]
-            stated = [x.dtype for x in leaves if x.dtype.kind == "f" and not x.weak_type]
-            dtype = max([parts[0].dtype, *stated], key=lambda each: each.itemsize)
-            return jnp.concatenate([x.ravel().astype(dtype) for x in leaves] or [parts[0][:0]])
+            return _joined(main, inequality, equality, parts[0].dtype)
 
         sizes = [sum(map(math.prod, each.shapes)) for each in self.layouts]
         examples = tuple(jax.ShapeDtypeStruct((size,), self.origin.dtype) for size in sizes)
@@ -338,10 +337,27 @@ class _Tracer:
         return player._replace(function=function, ownership=ownership)
 
 
+def _joined(main: Array, inequality: Any, equality: Any, least: np.dtype) -> Array:
+    """One vector, in the widest dtype."""
+
+    def switched(x: Array) -> Array:
+        """An infinite limit switches its constraint off."""
+        return jnp.where(x == -jnp.inf, -1, x) if x.dtype.kind == "f" else x
+
+    trees = main, jax.tree.map(switched, inequality), equality
+    leaves = [x for x in jax.tree.leaves(trees) if x.size]
+    stated = [x.dtype for x in leaves if x.dtype.kind == "f" and not x.weak_type]
+    dtype = max([least, *stated], key=lambda each: each.itemsize)
+    vectors = [cast(x if x.ndim == 1 else x.ravel(), dtype) for x in leaves] or [
+        jnp.zeros(0, dtype)
+    ]
+    return vectors[0] if len(vectors) == 1 else jnp.concatenate(vectors)
+
+
 def _main(statement: Statement, layout: Layout, args: tuple[Any, ...], is_game: bool) -> Array:
     """The objectives, or the rows of an `MCP`."""
     if statement.main is None:
-        return jnp.zeros(0, bool)
+        return _NOTHING
     result = statement.main(*args)
     if not statement.sign:
         return layout.flatten_result(result)
@@ -382,7 +398,7 @@ def _constraints(name: str, function: Callable[..., Any] | None, args: tuple[Any
         return result
 
     if function is None:
-        return jnp.zeros(0, np.int32)
+        return _NOTHING
     return jax.tree.map(array, function(*args), is_leaf=lambda x: x is None or is_vector(x))
 
 

@@ -36,7 +36,7 @@ def _unknowns(
     conditions: FirstOrder, solution: Solution, labels: Labels
 ) -> tuple[list[Block], dict[Any, Axes]]:
     """Also, for each player, the labels of its first array."""
-    is_game, leaves = conditions.shared is not None, jax.tree.leaves_with_path(solution.z)
+    is_game, leaves = conditions.is_game, jax.tree.leaves_with_path(solution.z)
     ends = np.cumsum([leaf.size for _, leaf in leaves])
     lower, upper = (
         np.split(np.broadcast_to(bound, conditions.start.shape), ends)

@@ -163,7 +163,7 @@ class _Conditions(Problem):
     def __init__(self, program: QP, solver: Solver | None) -> None:
         if program.q.ndim != 1:
             raise shape_error("q", program.q.shape, "one vector")
-        matrices = None
+        matrices = is_convex = None
         if any(isinstance(x, COOMatrix) for x in (program.P, program.G, program.A)):
             problem, is_convex = _sparse_conditions(program)
         elif any(len(limits) for _, limits in program._rows()) or _needs_rows(solver):
@@ -171,9 +171,9 @@ class _Conditions(Problem):
                 _bounded(program._lower, len(program.q)),
                 _bounded(program._upper, len(program.q)),
             )
-            problem, matrices, is_convex = _dense_conditions(program, *bounded)
+            problem, matrices = _dense_conditions(program, *bounded)
         else:
-            P, is_convex = _symmetric_part(program)
+            P, is_convex = _hessian_and_convexity(program)
             problem = LCP(P, program.q, *_simplest(program.lower, program.upper))
         optimality = None
         if program.P is not None and not (is_concrete(is_convex) and is_convex):
@@ -265,20 +265,24 @@ def _simplest(lower: Any, upper: Any) -> tuple[Any, Any]:
     return 0.0 if is_zero else lower, math.inf if is_infinite else upper
 
 
-@jax.jit
-def _symmetric_part(program: QP) -> tuple[Array, Array]:
-    """Also whether it is clearly semidefinite. Under `vmap` a shared P is factored once."""
+def _hessian(program: QP) -> Array:
     if program.P is None:
-        return jnp.zeros(2 * program.q.shape, program.q.dtype), jnp.array(True)
-    P = (program.P + program.P.T) / 2
+        return jnp.zeros(2 * program.q.shape, program.q.dtype)
+    return (program.P + program.P.T) / 2
+
+
+@jax.jit
+def _hessian_and_convexity(program: QP) -> tuple[Array, Array]:
+    """Under `vmap` a shared P is factored once."""
+    P = _hessian(program)
     return P, is_semidefinite(lax.stop_gradient(P))
 
 
 @jax.jit
 def _dense_conditions(
     program: QP, with_lower: Array, with_upper: Array
-) -> tuple[AffineVI, tuple[Array, ...], Array]:
-    (P, is_convex), q, ((G, h), (A, b)) = _symmetric_part(program), program.q, program._rows()
+) -> tuple[AffineVI, tuple[Array, ...]]:
+    P, q, ((G, h), (A, b)) = _hessian(program), program.q, program._rows()
     lower, upper, identity = program.lower, program.upper, jnp.eye(len(q), dtype=q.dtype)
     if program._lower is not None:
         G, h = jnp.concatenate([G, -identity[with_lower]]), jnp.concatenate([h, -lower[with_lower]])
@@ -288,7 +292,7 @@ def _dense_conditions(
         # As rows, invalid bounds would make the program infeasible.
         q = jnp.where((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf), q, jnp.nan)
     matrices = tuple(map(jnp.asarray, (P, q, G, h, A, b)))
-    return AffineVI(P, q, G, -h, A, -b), lax.stop_gradient(matrices), is_convex
+    return AffineVI(P, q, G, -h, A, -b), lax.stop_gradient(matrices)
 
 
 def _sparse_conditions(program: QP) -> tuple[LCP, Any]:

@@ -26,6 +26,7 @@ from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._forms.optimality import Optimality, Players, jacobian_at
 from jaxcp._linalg.curvature import (
     Cone,
+    is_semidefinite,
     is_semidefinite_on,
     negative_curvature,
     negative_curvature_by_products,
@@ -36,6 +37,21 @@ from jaxcp._linalg.pattern import Route
 # In a large problem, a player with up to this many unknowns gets a dense Hessian.
 _LARGEST_DENSE = 400
 _TRIAL_STEP = 0.03  # of each unknown's size
+
+
+def is_convex(optimality: Optimality, form: Form) -> Array | None:
+    """For a stack of quadratic programs, which are certainly convex. None for other problems.
+
+    It works on the stack's own arrays, so that a matrix that instances share is factored once.
+    """
+    if optimality.matrices is None:
+        return optimality.is_convex
+    P = optimality.matrices[0]
+    if not hasattr(form, "directions"):
+        return is_semidefinite(P)
+    # The first method has already shown which matrices are definite.
+    is_definite = jnp.broadcast_to((form.directions.ridge == 0).all(axis=-1), P.shape[:-2])
+    return lax.cond(is_definite.all(), lambda: is_definite, lambda: is_semidefinite(P))
 
 
 def is_clearly_optimal(optimality: Optimality, form: Form, point: Array) -> Array:
