@@ -3,20 +3,25 @@
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.pytree import all_finite, differentiable_only_if
 from jaxcp._derivative.box import BoxRule
-from jaxcp._derivative.degenerate import rounding
+from jaxcp._derivative.degenerate import FLOOR, rounding
+from jaxcp._derivative.sparse_degenerate import released_unknowns
 from jaxcp._forms.base import largest
 from jaxcp._forms.large import LargeBox, OperatorBox
+from jaxcp._forms.paired import resolution
 from jaxcp._linalg.direct_solves import solve_exactly
 from jaxcp._linalg.operators import MatrixFree, Operator
 from jaxcp._linalg.pattern import Route
+from jaxcp._linalg.sparse import SparseMatrix
 from jaxcp._linalg.systems import Scaled, iterate_fully, solve_differentiably
-from jaxcp._xla.host import call_numpy
-from jaxcp._xla.target import has_host
+from jaxcp._xla.host import call_jax, call_numpy
+from jaxcp._xla.stack import Stack, map_instances, on_stacks
+from jaxcp._xla.target import defers, has_host
 
 _LONGEST_CHAIN = 16
 
@@ -25,12 +30,9 @@ class LargeBoxRule(BoxRule):
     form: LargeBox
 
     def free_unknowns(self, solution: Array, exists: Array) -> Array:
-        """The search for other solutions needs a dense matrix, and so is left out."""
-        form, z = lax.stop_gradient((self.form, solution))
-        jacobian, (lower, upper) = form.linearise(z), form.bounds
-        gaps = jnp.minimum(z - lower, upper - z)
-        is_noise = _is_rounding(jacobian, form.evaluate(z) - jacobian @ z, z, gaps)
-        return (gaps > 0) & ~(is_noise & (gaps < jnp.inf))
+        if isinstance(self.form, OperatorBox) and self.form.M.is_dense:
+            return super().free_unknowns(solution, exists)
+        return on_stacks(partial(_free_unknowns))(lax.stop_gradient((self.form, solution, exists)))
 
     def solve_free(self, z: Array, free: Array, right: Array, shift: Array | None = None) -> Array:
         return solve_differentiably(_free_block, (self.form, z, free, shift), right, _solve_block)
@@ -50,6 +52,29 @@ class OperatorBoxRule(LargeBoxRule):
         if self.form.M.is_dense:
             return BoxRule.solve_free(self, z, free, right, shift)
         return super().solve_free(z, free, right, shift)
+
+
+@jax.jit
+def _free_unknowns(stack: Stack) -> Array:
+    return map_instances(lambda instance: _free_unknowns_of(*instance), stack)
+
+
+def _free_unknowns_of(form: LargeBox, z: Array, exists: Array) -> Array:
+    jacobian, f, (lower, upper) = form.linearise(z), form.evaluate(z), form.bounds
+    gaps, constant = jnp.minimum(z - lower, upper - z), f - jacobian @ z
+    free = (gaps > 0) & ~(_is_rounding(jacobian, constant, z, gaps) & (gaps < jnp.inf))
+    # The choice among degenerate pairs needs the matrix's entries, and a host to factor them.
+    is_stored = isinstance(form, OperatorBox) and isinstance(form.M, SparseMatrix)
+    if not (has_host() if form.route is not Route.ITERATE else is_stored and defers()):
+        return free
+    terms = jacobian.magnitude(2 * resolution(z.dtype) * jnp.abs(z) + FLOOR * largest(z))
+    degenerate = ~free & (lower < upper) & (jnp.abs(f) <= terms) & exists
+    inward = jnp.where(degenerate, jnp.sign((upper - z) - (z - lower)), 0)
+    return lax.cond(
+        degenerate.any(),
+        lambda: free | call_jax(released_unknowns, free, form.entries_at(z), free, inward),
+        lambda: free,
+    )
 
 
 _BlockData = tuple[LargeBox, Array, Array, Array | None]

@@ -75,10 +75,13 @@ class _Block:
         reachable, noise = _project(lambda v: self.product(invert(v)), right), 1e-9 * norm(right)
         if (lost := norm(right - reachable)) > noise:
             # Nearly dependent rows pass for a null space, unless a solution for all of it exists.
-            self.linear.factor(shift)
-            x = self._refine(right)
-            if self.rounding(x) < lost / 10:
-                return x
+            # Their small pivots may need exchanges of rows.
+            for exchanges_rows in sorted({self.linear.exchanges_rows, True}):
+                self.linear.exchanges_rows = exchanges_rows
+                self.linear.factor(shift)
+                x = self._refine(right)
+                if self.rounding(x) < lost / 10:
+                    return x
             self.linear.factor(shift + _NULL_SHIFT)
         return _project(lambda v: invert(self.product(v)), self._refine(reachable, noise))
 

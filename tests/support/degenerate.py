@@ -61,7 +61,7 @@ def as_horizontal(M, q, A, a, B, b):
 def as_box(M, q, A, a, B, b):
     rows = jnp.concatenate([A, B])
     matrix = jnp.block([[M, rows.T], [-rows, jnp.zeros((len(rows), len(rows)))]])
-    lower = np.repeat([-np.inf, 0, -np.inf], [N, len(A), len(B)])
+    lower = np.repeat([-np.inf, 0, -np.inf], [N, len(A), len(B)]).astype(matrix.dtype)
     solution = jaxcp.solve(jaxcp.LCP(matrix, jnp.concatenate([q, -a, -b]), lower))
     return solution.z[:N], solution.status
 
