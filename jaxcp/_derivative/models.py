@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import select
 from jaxcp._derivative.central import ActiveSet
 from jaxcp._derivative.paired import PairedRule
@@ -16,7 +17,7 @@ from jaxcp._forms.paired import Conditions, resolution
 from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.piecewise import LARGEST_AS_PAIRS, Piecewise
 from jaxcp._forms.units import Units
-from jaxcp._linalg.dense import matmul, matvec
+from jaxcp._linalg.dense import diagonal_matrix, matmul, matvec
 from jaxcp._linalg.derived import Block, Mixture
 from jaxcp._linalg.least_norm import solve_submatrix
 from jaxcp._linalg.least_squares import solve_ranked_rows
@@ -116,18 +117,34 @@ class ExtendedRule(BlockRule):
     form: Extended
 
     def tangent(self, point: Array, change: Change, exists: Array) -> Array:
-        if not len(self.form.sides.offset):
+        """A tight side inequality gets a slack in small units. If the other rows leave directions
+        open, the least-norm solution then uses those to keep the side at zero."""
+        sides, n = self.form.sides.matrix, len(point)
+        if not len(sides):
             return super().tangent(point, change, exists)
-        shift = self.shift(point, change, exists)
-        return PairsRule(self.form.assemble()).fit(point, self.active(point, exists), shift, exists)
+        active, shift = ActiveSet(self.active(point, exists)), self.shift(point, change, exists)
+        form, z = lax.stop_gradient((self.form, point))
+        sizes, rows = jnp.abs(form.sides.matrix).sum(axis=1), form.sides(z)
+        reach = sizes * largest(z) + jnp.abs(form.sides.offset)
+        is_tight = ((rows < resolution(z.dtype) * reach) | (rows <= 0)) & (sizes > 0)
+        slacks = diagonal_matrix(epsilon(z.dtype) ** 0.25 * sizes)
+        matrix = jnp.block([[self._matrix(active), jnp.zeros_like(sides.T)], [sides, slacks]])
+        chosen = jnp.pad(is_tight, (n, 0), constant_values=True) & exists
+        right = -jnp.concatenate([active.combine(shift), shift.equations, shift.inequalities])
+        moved = solve_submatrix(matrix, chosen, jnp.where(chosen, right, 0))
+        return jnp.where(exists, moved[:n], 0)
 
     def solve_linearised(
         self, point: Array, active: ActiveSet, pairs: Array, equations: Array, exists: Array
     ) -> Array:
-        first, second = active.weights(pairs.dtype)
-        paired = first[:, None] * self.form.F.matrix + second[:, None] * self.form.G.matrix
-        matrix = jnp.concatenate([paired, self.form.equations.matrix])
-        return solve_square(matrix, jnp.concatenate([pairs, equations]), exists)
+        return solve_square(self._matrix(active), jnp.concatenate([pairs, equations]), exists)
+
+    def _matrix(self, active: ActiveSet) -> Array:
+        F, G = self.form.F.matrix, self.form.G.matrix
+        first, second = active.weights(F.dtype)
+        return jnp.concatenate(
+            [first[:, None] * F + second[:, None] * G, self.form.equations.matrix]
+        )
 
 
 class HorizontalRule(BlockRule):
