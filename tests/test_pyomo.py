@@ -78,6 +78,8 @@ def test_every_function_has_the_value_that_pyomo_gives():
     rows += [pyo.Expr_if(test, x, y) for test in (x <= y, x == y, pyo.inequality(0, y, m.p))]
     rows += [pyo.prod(1 + v / 99 for v in everything * 40), x * sum(everything)]
     rows += [sum(k * v * m.named for k, v in enumerate(everything)), pyo.log(m.fixed) / 4]
+    m.stock = pyo.Expression(range(600), rule=lambda m, k: x + (0.99 * m.stock[k - 1] if k else y))
+    rows += [m.stock[599]]
     m.c = Complementarity(
         range(40), rule=lambda m, k: complements(m.x[k] >= 0, m.x[k] + rows[k % len(rows)] >= 0)
     )

@@ -1,5 +1,6 @@
 """Read Pyomo's expressions into a graph. Fixed variables and immutable data become constants."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Iterable
@@ -92,6 +93,11 @@ class Reader:
     def read(self, terms: Terms, component: Any) -> Sum:
         """Errors name the component."""
         try:
+            with contextlib.suppress(RecursionError):
+                return self._sum(terms)
+            # Such as a stock that is defined by the one before: read it from the inside out.
+            for e in _post_order([e for _, e in terms]):
+                self._shared(e, _linear_parts(e))
             return self._sum(terms)
         except (TypeError, ValueError, RecursionError) as error:
             raise ValueError(f"{component.name} cannot be converted: {error}") from None
@@ -206,6 +212,18 @@ def _linear_parts(e: Any) -> Terms | None:
     elif isinstance(e, pyomo.DivisionExpression) and (number := constant_value(e.arg(1))):
         return [(1 / number, e.arg(0))]
     return None
+
+
+def _post_order(roots: list[Any]) -> Iterable[Any]:
+    """Each operation in the expressions once, after its operands."""
+    pending, seen = [(e, False) for e in roots], set()
+    while pending:
+        e, is_ready = pending.pop()
+        if is_ready:
+            yield e
+        elif id(e) not in seen and hasattr(e, "is_expression_type") and e.is_expression_type():
+            seen.add(id(e))
+            pending += [(e, True), *((operand, False) for operand in e.args)]
 
 
 def _flattened(e: Any, kind: Any) -> Iterable[Any]:
