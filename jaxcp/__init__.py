@@ -6,6 +6,7 @@ from jaxcp._analysis.report import report
 from jaxcp._base.ncp import fischer_burmeister, minimum
 from jaxcp._base.solution import Solution, SolveError
 from jaxcp._base.status import Status
+from jaxcp._derivative.check import derivative_error
 from jaxcp._methods.base import Solver
 from jaxcp._methods.direct.interior_point import DirectInteriorPoint
 from jaxcp._methods.direct.josephy import JosephyNewton
@@ -108,6 +109,7 @@ __all__ = [
     "StochasticGradient",
     "StochasticLCP",
     "SweepProgress",
+    "derivative_error",
     "error_bound",
     "fischer_burmeister",
     "minimum",

@@ -93,7 +93,8 @@ def solve_with(
         max_steps = min(int(max_steps), np.iinfo(np.int32).max - 1)
     tolerance = None if tol is None else _nonnegative_scalar("tol", tol)
     is_exact = isinstance(grad_smoothing, numbers.Real) and grad_smoothing == 0
-    smoothing = None if is_exact else _nonnegative_scalar("grad_smoothing", grad_smoothing)
+    with jax.ensure_compile_time_eval():  # a known smoothing spares compiling the exact derivative
+        smoothing = None if is_exact else _nonnegative_scalar("grad_smoothing", grad_smoothing)
 
     if (verbose or time_limit is not None) and not is_eager():
         raise TypeError(

@@ -9,8 +9,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.optimize import brentq
 
-from jaxcp import LCP, AffineVI, solve
-from jaxcp._derivative.check import derivative_error
+from jaxcp import LCP, AffineVI, derivative_error, solve
 
 FEET = np.array([[0.3, 0.2], [0.3, -0.2], [-0.3, 0.2], [-0.3, -0.2]])
 COMPASS = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])
