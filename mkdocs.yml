@@ -35,6 +35,7 @@ nav:
   - tutorial.md
   - Stating a model:
       - problems.md
+      - pyomo.md
       - constraints.md
       - extended-horizontal-lcp.md
       - stochastic-lcp.md
