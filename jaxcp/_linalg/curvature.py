@@ -1,7 +1,7 @@
 """Directions of negative curvature within a polyhedral cone.
 
-Whether one exists is NP-hard to decide. The search is complete on a subspace, and tries a few faces
-of any other cone. A direction that it returns is always valid.
+Whether one exists is NP-hard to decide. The search is complete for a dense matrix and a cone of few
+inequalities, and otherwise tries some of the faces. A direction that it returns is always valid.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,8 @@ from jaxcp._base.precision import epsilon, relative_tolerance
 from jaxcp._linalg.dense import diagonal_matrix, matmul, matvec
 from jaxcp._linalg.operators import MatrixFree, Operator
 
-_TRIALS, _FACES = 8, 64
+_GUESSES, _DEPTH = 6, 12
+_MOST_TO_ENUMERATE = 8  # inequalities, for whose 2^8 faces there is time
 _CONJUGATE_GRADIENT_STEPS = 2000
 
 
@@ -81,7 +82,7 @@ def negative_curvature(H: Array, error: Array, A: Array, cone: Cone) -> Array:
         weights = jnp.where(values < -rounding, matvec(guess, vectors), 0)
         return jnp.where(free, matvec(projector, matvec(vectors, weights)), 0)
 
-    return scale * _search_faces(on_face, lambda d: matvec(A, d), cone)
+    return scale * _search_faces(on_face, lambda d: matvec(A, d), cone, _MOST_TO_ENUMERATE)
 
 
 def negative_curvature_by_products(kkt: Operator, error: Operator | None, cone: Cone) -> Array:
@@ -120,7 +121,7 @@ def negative_curvature_by_products(kkt: Operator, error: Operator | None, cone: 
             (jnp.zeros((), dtype), jnp.where(free, guess, 0)),
         )[1]
 
-    return scale * _search_faces(on_face, lambda d: row_scale * (kkt @ (scale * d)), cone)
+    return scale * _search_faces(on_face, lambda d: row_scale * (kkt @ (scale * d)), cone, 0)
 
 
 def _conjugate_gradients(product: Callable[[Array], Array], right: Array) -> Array:
@@ -147,54 +148,59 @@ def _conjugate_gradients(product: Callable[[Array], Array], right: Array) -> Arr
 
 
 class _Search(NamedTuple):
-    faces: Array
     trial: Array
-    free: Array
-    held: Array
+    depth: Array
+    closed: Array
+    """The inequalities that are held at zero: those on the entries, and then those on the rows."""
     direction: Array
 
 
 def _search_faces(
-    on_face: Callable[[Array, Array, Array], Array], rates: Callable[[Array], Array], cone: Cone
+    on_face: Callable[[Array, Array, Array], Array],
+    rates: Callable[[Array], Array],
+    cone: Cone,
+    most_to_enumerate: int,
 ) -> Array:
-    """Hold the inequalities that a direction breaks and ask again, from several guesses.
+    """From a few guesses, hold the inequalities that a direction breaks and ask again. Then, if the
+    inequalities are few, ask on every face.
 
     `on_face(free, held, guess)` gives a direction of negative curvature in a subspace, or zeros.
     `rates` multiplies by A, whose rows have about unit length.
     """
     size, dtype = len(cone.free), cone.side.dtype
-    slack = epsilon(dtype) ** 0.5
+    slack, zero = epsilon(dtype) ** 0.5, jnp.int32(0)
+    signed = jnp.concatenate([cone.free & (cone.side != 0), cone.tight & ~cone.held])
+    count, ranks = signed.sum(dtype=jnp.int32), jnp.cumsum(signed, dtype=jnp.int32) - 1
+    trials = _GUESSES + jnp.where(count <= most_to_enumerate, 1 << count, 0)
 
     def visit(state: _Search) -> _Search:
         guess = 2 * noise(size, state.trial, dtype) - 1
         guess = jnp.where(cone.side == 0, guess, cone.side * jnp.abs(guess))
-        direction = on_face(state.free, state.held, guess)
+        direction = on_face(cone.free & ~state.closed[:size], cone.held | state.closed[size:], guess)
         length = jnp.abs(direction).max()
         direction /= jnp.where(length > 0, length, 1)
-        inward = cone.side * direction, jnp.where(cone.tight & ~state.held, rates(direction), 0)
-        slopes = jnp.concatenate(inward)
-        is_first = (state.free == cone.free).all() & (state.held == cone.held).all()
-        # Every other trial begins with the sign that breaks more, unless the other breaks nothing.
-        is_contrary = is_first & (state.trial % 2 == 1) & (slopes.min() < -slack)
-        is_contrary &= slopes.max() > slack
+        slopes = jnp.concatenate([cone.side * direction, rates(direction)])
+        slopes = jnp.where(signed & ~state.closed, slopes, 0)
+        # Every other guess begins with the sign that breaks more, unless the other breaks nothing.
+        is_contrary = (state.depth == 0) & (state.trial % 2 == 1)
+        is_contrary &= (slopes.min() < -slack) & (slopes.max() > slack)
         sign = jnp.where((slopes.sum() < 0) != is_contrary, -1, jnp.ones((), dtype))
-        # The first trials hold all that is broken, which is quick, and the later ones the worst.
+        # The first guesses hold all that is broken, which is quick, and the later ones the worst.
         worst = jnp.where(state.trial < 2, 0, 0.9 * (sign * slopes).min())
         breaks = sign * slopes < jnp.minimum(worst, -slack)
-        is_over = ~(length > 0)
-        is_found = ~is_over & ~breaks.any()
+        is_found = (length > 0) & ~breaks.any()
+        goes_on = (length > 0) & (state.depth < _DEPTH) & (state.trial < _GUESSES)
+        is_settled = is_found | (~(length > 0) & ~state.closed.any())
+        face = signed & ((jnp.maximum(state.trial + 1 - _GUESSES, 0) >> ranks) & 1 == 1)
         return _Search(
-            state.faces + 1,
-            jnp.where(is_found | (is_over & is_first), _TRIALS, state.trial + is_over.astype("i4")),
-            jnp.where(is_over, cone.free, state.free & ~breaks[:size]),
-            jnp.where(is_over, cone.held, state.held | breaks[size:]),
+            jnp.where(is_settled, trials, jnp.where(goes_on, state.trial, state.trial + 1)),
+            jnp.where(goes_on, state.depth + 1, 0),
+            jnp.where(goes_on, state.closed | breaks, face),
             jnp.where(is_found, sign * direction, 0),
         )
 
-    start = _Search(jnp.int32(0), jnp.int32(0), cone.free, cone.held, jnp.zeros(size, dtype))
-    return lax.while_loop(
-        lambda x: (x.faces < _FACES) & (x.trial < _TRIALS), visit, start
-    ).direction
+    start = _Search(zero, zero, jnp.zeros_like(signed), jnp.zeros(size, dtype))
+    return lax.while_loop(lambda state: state.trial < trials, visit, start).direction
 
 
 def _equilibrate(H: Array, A: Array) -> Array:
