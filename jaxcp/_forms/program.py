@@ -33,13 +33,15 @@ class Program(BlockForm):
     each row of G.
     """
 
-    _static = ("equalities",)
+    _static = ("equalities", "is_symmetric")
     _assembled = VariationalPairs
     W: Array
     c: Array
     G: Array
     g: Array
     equalities: int
+    is_symmetric: bool = False
+    """True promises that W is."""
     directions: Conjugate
     """Those of W, once the form is `reduced`."""
 

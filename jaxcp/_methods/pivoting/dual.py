@@ -13,6 +13,7 @@ from jaxcp._linalg.conjugate import Adapted
 from jaxcp._linalg.dense import entry, logarithm, matvec, pick
 from jaxcp._methods.base import Limits
 from jaxcp._methods.elimination import FiniteSolver, Found
+from jaxcp._xla.fusion import computed_first
 from jaxcp._xla.native import LONGEST_REDUCTION, fits_a_kernel, native_on_cpu, vectorisable
 
 _ROUNDS = 30
@@ -61,6 +62,8 @@ class _Setup(NamedTuple):
     """Those of the unknowns in which W is about the identity."""
     lengths: Array
     """Those of the rows of G, in these units."""
+    widths: Array
+    """The lengths of the columns of G."""
     signed: Array
     """Which rows are inequalities."""
     is_linear: Array
@@ -124,7 +127,9 @@ def dual_active_set(form: Program, start: Array | None, most: Array) -> Found:
     squares = matvec(ones, right * right + left * left)
     lengths = jnp.sqrt(matvec(G * G, squares))
     units, signed = jnp.sqrt(squares), rows < form.inequalities
-    setup = _Setup(W, c, G, g, ridge, units, lengths, signed, matvec(jnp.abs(W), ones).max() == 0)
+    widths = jnp.sqrt(matvec(jnp.ones_like(g), G * G))
+    is_linear = matvec(jnp.abs(W), ones).max() == 0
+    setup = _Setup(W, c, G, g, ridge, units, lengths, widths, signed, is_linear)
 
     zero, zeros, initial = jnp.zeros((), c.dtype), jnp.zeros_like(c), ~signed & (rows < m)
     z = zeros if start is None else start
@@ -146,7 +151,9 @@ def dual_active_set(form: Program, start: Array | None, most: Array) -> Found:
         sides = (state.directions[side][:n, :n] for side in (0, -1))
         return state.z, state.multipliers / scale, state.steps, Adapted(*sides, state.owners[:n])
 
-    if n <= _LARGEST_AS_GENERAL:
+    if form.is_symmetric:
+        z, multipliers, steps, adapted = search(right)
+    elif n <= _LARGEST_AS_GENERAL:
         z, multipliers, steps, adapted = search(right, left)
     else:
         asymmetry = matvec(jnp.abs(W - W.T), units) * units
@@ -184,7 +191,7 @@ def _add_all_initial(
         pivot, slot = products.sum(), pick(logarithm(jnp.abs(products)) >> 1, products > 0)[0]
         adds = pivot > (epsilon(pivot.dtype) ** 0.66 * entry(setup.lengths, row)) ** 2
         updates = _add(slot, free, adds, parts, _responses(directions, parts, free), pivot)
-        olds, updates = lax.optimization_barrier(([entry(x, slot) for x in directions], updates))
+        olds, updates = computed_first(([entry(x, slot) for x in directions], updates))
         role = jnp.where(adds | ~setup.signed, jnp.int32(_ACTIVE), _DEPENDENT)
         roles = jnp.where(rows == row, role, roles)
         owners = jnp.where((slots == slot) & adds, row, owners)
@@ -219,8 +226,8 @@ def _size(setup: _Setup, z: Array) -> Array:
 
 def _reach(setup: _Setup, sizes: Array) -> Array:
     """For each unknown, the largest of all, whose rounding can reach it. In W's units a stiff
-    unknown would dwarf the others, so the user's units set a limit."""
-    return jnp.minimum(setup.units * _size(setup, sizes), sizes.max())
+    unknown would dwarf the others, so the units of G's columns set a limit."""
+    return jnp.fmin(setup.units * _size(setup, sizes), (setup.widths * sizes).max() / setup.widths)
 
 
 def _round(setup: _Setup, most: Array, last: _Round) -> _Round:
@@ -285,7 +292,7 @@ def _step(setup: _Setup, number: Array, scale: Array, state: _State) -> _State:
 
     responses = _responses(directions, parts, moving)
     changed = (jnp.arange(len(z), dtype=jnp.int32) == slot) & (adds | drops)
-    olds = lax.optimization_barrier([entry(each, slot) for each in directions])
+    olds = computed_first([entry(each, slot) for each in directions])
     updates = lax.cond(
         drops,
         lambda: _drop(setup, directions, olds, slot, free),
