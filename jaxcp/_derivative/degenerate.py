@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxcp._base.noise import noise
 from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import select
-from jaxcp._derivative.tableau import Tableau, find_equalities, pivot
+from jaxcp._derivative.tableau import EQUATION, IGNORED, SIGNED, find_equalities, pivot
 from jaxcp._forms.paired import Conditions
 from jaxcp._forms.pairs import Pairs
 from jaxcp._linalg.dense import SMALL, diagonal, diagonal_matrix, entry, matmul, matvec, pick
@@ -136,14 +136,15 @@ def swaps(
     The matrices give the change in each member, and in each tight inequality, for a change in each
     doubtful pair's blend, while all the other conditions hold.
     """
-    count, never = len(kept), jnp.zeros(len(sides), bool)
+    count = len(kept)
 
     def search(kept: Array, partners: Array, sides: Array, *masks: Array) -> Array:
         doubtful, degenerate = masks
         certain, rows = doubtful & ~degenerate, jnp.concatenate([kept, partners, sides])
-        equations = jnp.concatenate([certain, degenerate, never])
-        signed = jnp.concatenate([degenerate, jnp.zeros_like(certain), ~never])
-        cone = find_equalities(Tableau.of(rows), equations, signed, signed & False, tolerance)
+        own = jnp.where(degenerate, SIGNED, jnp.where(doubtful, jnp.int32(EQUATION), IGNORED))
+        others = jnp.where(degenerate, jnp.int32(EQUATION), IGNORED)
+        kinds = jnp.pad(jnp.concatenate([own, others]), (0, len(sides)), constant_values=SIGNED)
+        cone = find_equalities(rows, kinds, tolerance)
         rises = degenerate & (cone.sizes()[:count] > tolerance)
         order = jnp.where(certain, 2, rises.astype(jnp.int32))
 

@@ -18,6 +18,11 @@ class PairedRule(Rule, PathEquations):
     def conditions(self, point: Array) -> Conditions:
         return self.form.conditions(point)
 
+    def solve_linearised(
+        self, point: Array, active: ActiveSet, pairs: Array, equations: Array, exists: Array
+    ) -> Array:
+        raise NotImplementedError
+
     def small_members(self, point: Array) -> tuple[Array, Array]:
         """The first and the second members that may be zero at this solution."""
         raise NotImplementedError

@@ -1,11 +1,13 @@
 """Which of the homogeneous inequalities `Tx >= 0` can only hold with equality, by pivoting."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._linalg.dense import entry, logarithm, matvec, pick
+from jaxcp._linalg.dense import entry, logarithm, pick
+
+IGNORED, LAST, SIGNED, EQUATION = range(4)
 
 
 class Tableau(NamedTuple):
@@ -19,11 +21,6 @@ class Tableau(NamedTuple):
     """The row for each coordinate, or -1."""
     zero: Array
     """The coordinates that must vanish."""
-
-    @classmethod
-    def of(cls, entries: Array) -> Self:
-        width = entries.shape[1]
-        return cls(entries, jnp.full(width, -1, jnp.int32), jnp.zeros(width, bool))
 
     def sizes(self) -> Array:
         """For each row, how far it can be from zero."""
@@ -39,48 +36,46 @@ def pivot(entries: Array, row: Array, column: Array, is_wanted: Array) -> Array:
     return entries - old[:, None] * factors[None, :]
 
 
-def find_equalities(
-    tableau: Tableau, equations: Array, signed: Array, then_zero: Array, tolerance: float
-) -> Tableau:
-    """Pivot until the coordinates that are not `zero` span the cone in which the `equations` vanish
-    and the `signed` rows are not negative. Entries below the tolerance count as rounding.
+def find_equalities(entries: Array, kinds: Array, tolerance: float) -> Tableau:
+    """Pivot until the coordinates that are not `zero` span the cone in which each EQUATION vanishes
+    and no SIGNED row is negative. Entries below the tolerance count as rounding.
 
     This is the criss-cross method, which looks for a point where each signed row that can be
     positive is so. It tries the one whose coordinates with owners are all one. A row that no
     coordinate can raise vanishes on the cone, and so does each coordinate that lowers it.
 
-    Last, the rows `then_zero` vanish too. The signed rows that then still own a coordinate are
-    independent, and they span the signed rows on what is left of the cone.
+    Then the LAST rows vanish too. The signed rows that still own a coordinate are independent, and
+    they span the signed rows on what is left of the cone.
     """
-    count, width = tableau.entries.shape
-    dtype, columns = tableau.entries.dtype, jnp.arange(width, dtype=jnp.int32)
+    (count, width), bits = entries.shape, jnp.finfo(entries.dtype).bits
+    columns = jnp.arange(width, dtype=jnp.int32)
 
     def merits(sizes: Array, rank: Array) -> Array:
-        """Integers that order by `rank`, from 0 to 2, and then by size."""
+        """Integers that order by `rank`, from 0 to 3, and then by size."""
         return (logarithm(sizes) >> 2) + (rank.astype(f"int{bits}") << bits - 3)
 
     def step(state: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
-        tableau, signed, steps = state
+        tableau, last_kind, steps = state
         (entries, owners, zero), sizes = tableau, tableau.sizes()
         free = owners < 0
         owned = ~free & ~zero
-        is_open = matvec(entries, owned.astype(dtype)) <= tolerance
-        is_open |= jnp.where(free[None, :], jnp.abs(entries), 0).max(axis=1) > tolerance
-        is_open = equations | (signed & is_open) | (then_zero & owned.any())
-        rank = jnp.where(equations, 2, signed.astype(jnp.int32))
-        row, is_found = pick(merits(sizes, rank), is_open & (sizes > tolerance))
+        # A row with an entry in a free coordinate counts as negative, so that it takes that over.
+        unowned = jnp.where(jnp.abs(entries) > tolerance, -jnp.inf, jnp.zeros_like(entries))
+        values = jnp.where(free[None, :], unowned, jnp.where(zero[None, :], 0, entries)).sum(axis=1)
+        is_open = jnp.where(kinds == SIGNED, (values <= tolerance) & (last_kind > LAST), kinds > 0)
+        row, is_found = pick(merits(sizes, kinds), is_open & (sizes > tolerance))
 
-        line, is_signed = entry(entries, row), entry(rank, row) == 1
-        usable = ~zero & (jnp.abs(line) > tolerance) & is_found
+        line, kind = entry(entries, row), entry(kinds, row)
+        is_found &= (kind > LAST) | owned.any()
+        usable, is_signed = ~zero & (jnp.abs(line) > tolerance) & is_found, kind == SIGNED
         column, raises = pick(
             merits(jnp.abs(line), free), usable & (free | ~is_signed | (line > 0))
         )
         is_new = (columns == column) & raises
         zero |= jnp.where(raises, is_new & ~is_signed, usable)
         tableau = Tableau(pivot(entries, row, column, raises), jnp.where(is_new, row, owners), zero)
-        signed &= entry(rank, row) > 0
-        return tableau, signed, jnp.where(is_found, steps - 1, 0)
+        return tableau, kind, jnp.where(is_found, steps - 1, 0)
 
-    bits = jnp.finfo(dtype).bits
-    most = jnp.where((equations | signed).any(), jnp.int32(8 * min(count, width) + 16), 0)
-    return lax.while_loop(lambda state: state[2] > 0, step, (tableau, signed, most))[0]
+    tableau = Tableau(entries, jnp.full(width, -1, jnp.int32), jnp.zeros(width, bool))
+    start = tableau, jnp.int32(EQUATION), jnp.int32(8 * min(count, width) + 16)
+    return lax.while_loop(lambda state: state[2] > 0, step, start)[0]

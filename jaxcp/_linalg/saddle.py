@@ -14,7 +14,7 @@ from jaxcp._linalg.conjugate import Adapted
 from jaxcp._linalg.dense import SMALL, diagonal, diagonal_matrix, factor, is_small, matmul, matvec
 from jaxcp._linalg.least_norm import Structured, least_norm
 from jaxcp._linalg.scaling import power_of_two
-from jaxcp._xla.native import LONGEST_REDUCTION, native
+from jaxcp._xla.native import LONGEST_REDUCTION, native, vectorisable
 
 _ROUNDS = 8
 _REDUNDANT = 2  # equations; a network's flow conservation has one
@@ -106,15 +106,15 @@ class FactoredSaddle(Saddle):
         return sum(self.G.shape[-2:]) <= LONGEST_REDUCTION
 
     def solve(self, chosen: Array, right: Array, transpose: bool) -> tuple[Array, Array]:
-        (m, n), system = self.G.shape, self._transposed() if transpose else self
-        along, across, owners = system.adapted
+        (m, n), (along, across, owners) = self.G.shape, self.adapted
+        along, across, sign = (across, along, -1) if transpose else (along, across, 1)
         owned = owners >= 0
-        G = jnp.where(owned[:, None], jnp.take(system.G, owners, 0, mode="clip"), 0)
+        G = jnp.where(owned[:, None], sign * jnp.take(self.G, owners, 0, mode="clip"), 0)
 
         def refine(state: _Refined) -> _Refined:
-            dz = matvec(jnp.where(owned, state.gaps, matvec(across, state.loads)), along)
-            loads = state.loads - matvec(system.W, dz)
-            dy = jnp.where(owned, -matvec(across, loads), 0)
+            dz = matvec(jnp.where(owned, sign * state.gaps, matvec(across, state.loads)), along)
+            loads = state.loads - (matvec(dz, self.W) if transpose else matvec(self.W, dz))
+            dy = jnp.where(owned, -sign * matvec(across, loads), 0)
             gaps = state.gaps - matvec(G, dz)
             return _Refined(state.z + dz, state.y + dy, loads + matvec(dy, G), gaps)
 
@@ -133,12 +133,6 @@ class FactoredSaddle(Saddle):
         moves = Saddle(self.W, self.G[order], None, None).solve_carefully(used, loads, transpose)
         moves = jnp.concatenate([moves[:n], jnp.take(moves[n:], ranks, 0, mode="clip")])
         return jnp.where(chosen[:, None], moves, 0)
-
-    def _transposed(self) -> Self:
-        right, left, owners = self.adapted
-        signs = jnp.where(owners >= 0, -1, jnp.ones(len(owners), right.dtype))[:, None]
-        adapted = Adapted(signs * left, signs * right, owners)
-        return self._replace(W=self.W.T, G=-self.G, adapted=adapted)
 
 
 def condensed_size(shape: tuple[int, ...], inequalities: int) -> tuple[int, bool]:
@@ -174,7 +168,9 @@ class Condensed(NamedTuple):
         owns = used[:, None] & (owners[:, None] == jnp.arange(len(G), dtype=jnp.int32)[None, :])
         is_active = (adapted.by_row(jnp.ones(len(W), W.dtype), len(G)) > 0)[None, :]
         rows = [jnp.where(is_active, owns.astype(W.dtype), _products(x, G)) for x in (right, left)]
-        W = _products(left, _products(right, W)) + diagonal_matrix((~used).astype(W.dtype))
+        W = _products(left, _products(right, W)) + diagonal_matrix(
+            without_unrolling((~used).astype(W.dtype))
+        )
         return cls(right, left, W, rows[0], rows[1], count <= size)
 
     def matrix(self, weights: Array) -> tuple[Array, Array]:
@@ -216,6 +212,12 @@ class CondensedSaddle(FactoredSaddle):
     def solve_carefully(self, chosen: Array, right: Array, transpose: bool) -> Array:
         system = self._transposed() if transpose else self
         return system._solve(chosen, right, len(self.W), True)[0]
+
+    def _transposed(self) -> Self:
+        right, left, owners = self.adapted
+        signs = jnp.where(owners >= 0, -1, jnp.ones(len(owners), right.dtype))[:, None]
+        adapted = Adapted(signs * left, signs * right, owners)
+        return self._replace(W=self.W.T, G=-self.G, adapted=adapted)
 
     def _solve(
         self, chosen: Array, right: Array, size: int, is_careful: bool
@@ -262,7 +264,7 @@ def _refine_columns(
     That load goes first. The columns then get twice as many rounds as it needed.
     """
     tolerance = epsilon(loads.dtype) ** 0.4
-    lengths = matvec(jnp.abs(G), jnp.ones(len(loads), G.dtype))
+    lengths = without_unrolling(matvec(jnp.abs(G), jnp.ones(len(loads), G.dtype)))
 
     def solve(most: Array, column: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         """`most` is negative until it is known, and one if refinement does not converge."""
@@ -284,6 +286,11 @@ def _refine_columns(
     columns = jnp.concatenate([probe[None], loads.T]), jnp.pad(gaps.T, ((1, 0), (0, 0)))
     most, (z, y) = lax.scan(solve, -is_needed.astype(jnp.int32), columns)
     return z[1:].T, y[1:].T, (most > 1) | ~is_needed
+
+
+def without_unrolling(vector: Array) -> Array:
+    """The same vector. A CPU kernel that holds this keeps its short loops, and compiles sooner."""
+    return vectorisable(vector)[0][: len(vector)]
 
 
 def _products(rows: Array, others: Array) -> Array:
