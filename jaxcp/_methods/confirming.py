@@ -1,21 +1,17 @@
 """The base of the methods that watch only the residual, and confirm their answer once."""
 
-from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcp._base.status import Status
 from jaxcp._methods.base import Attempt, IterativeSolver, Limits
 from jaxcp._verdict.check import Check
 from jaxcp._verdict.estimated import (
-    Estimate,
     EstimatedForm,
-    check_estimated,
     check_provisionally,
-    estimate_at,
-    sizes_at,
+    confirm,
 )
 
 
@@ -40,17 +36,7 @@ class ConfirmingSolver(IterativeSolver):
         if self._hands_over:
             limits = leaving_steps(limits, before, self._step_cap(form))
         attempt = super()._run(form, start, limits, before)
-        if limits.tol is not None:
+        if limits.tol is not None or self._hands_over:
             return attempt
-        point, f, status = attempt.point, attempt.f, attempt.status
-        violation = form.violation(point, f)
-        solved = (violation == 0).all() & (attempt.steps == 0)
-        if not self._hands_over:
-            unknown = Estimate(jnp.array(jnp.inf, point.dtype), jnp.array(True))
-            hopeful = sizes_at(form, point, f).admit(violation)
-            estimate = lax.cond(hopeful, partial(estimate_at, form), lambda *_: unknown, point, f)
-            solved |= check_estimated(form, point, None, estimate).solved
-        gave_up = jnp.where(attempt.steps < limits.max_steps, Status.STALLED, Status.MAX_STEPS)
-        verdict = jnp.where(status == Status.SOLVED, gave_up, status)
-        verdict = jnp.where(solved & (status != Status.INVALID_INPUT), Status.SOLVED, verdict)
-        return attempt._replace(status=verdict.astype(jnp.int32))
+        solved = confirm(form, attempt.point) & (attempt.status != Status.INVALID_INPUT)
+        return attempt._replace(status=jnp.where(solved, Status.SOLVED, attempt.status))

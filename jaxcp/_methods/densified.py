@@ -32,6 +32,6 @@ class Densified(Solver):
         attempt = self.method._run(dense, start, limits, before)
         if limits.tol is not None:
             return attempt
-        # The engine sees the sparse form, and so leaves the dense one's doubts unjudged.
+        # The engine sees only the sparse form, which has no full check.
         is_solved = full_check(dense, attempt.point)
         return attempt._replace(status=jnp.where(is_solved, Status.SOLVED, attempt.status))

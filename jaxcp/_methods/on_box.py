@@ -9,8 +9,7 @@ from jax import Array
 from jaxcp._base.status import Status
 from jaxcp._forms.piecewise import Piecewise, example_box
 from jaxcp._methods.base import Attempt, Limits, Solver
-from jaxcp._verdict.check import quick_check
-from jaxcp._verdict.estimated import sizes_at
+from jaxcp._verdict.estimated import Estimate, check_estimated
 from jaxcp._verdict.piecewise import keeps_proof
 
 
@@ -49,14 +48,15 @@ def run_on_box(
         before = before._replace(point=x, f=f, residual=residual, merit=residual)
     attempt = run(box, form.pieces(start)[1], limits, before)
     point = form.from_box(attempt.point, attempt.f)
-    check = quick_check(form, point, limits.tol)
-    passes = check.solved
-    if limits.tol is None:
-        passes |= sizes_at(form, point, check.f).admit(form.violation(point, check.f))
+    # The box's verdict has already covered the size of the error.
+    estimate = Estimate(jnp.zeros((), point.dtype), attempt.status == Status.SOLVED)
+    check = check_estimated(form, point, limits.tol, estimate)
     assert attempt.certificate is not None
     refuted = (attempt.status == Status.INFEASIBLE) & keeps_proof(form, attempt.certificate)
     claimed = (attempt.status == Status.SOLVED) | (attempt.status == Status.INFEASIBLE)
-    status = jnp.where(claimed, jnp.where(passes, Status.SOLVED, Status.STALLED), attempt.status)
+    status = jnp.where(
+        claimed, jnp.where(check.solved, Status.SOLVED, Status.STALLED), attempt.status
+    )
     status = jnp.where(refuted, Status.INFEASIBLE, status)
     return attempt._replace(
         point=point,

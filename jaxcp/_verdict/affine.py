@@ -1,6 +1,4 @@
-"""The verdict on a dense affine box problem."""
-
-from functools import partial
+"""The rows of an affine box problem, and the checks of a dense one."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,6 +7,7 @@ from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.affine import AffineBox, Balanced
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
+from jaxcp._forms.large import OperatorBox
 from jaxcp._linalg.dense import magnitude_matvec
 from jaxcp._verdict.base import Check
 from jaxcp._verdict.rows import (
@@ -19,7 +18,21 @@ from jaxcp._verdict.rows import (
     quick_check_rows,
     witnesses,
 )
-from jaxcp._verdict.tolerance import binding_level, is_slack, rounding_allowance
+from jaxcp._verdict.tolerance import is_slack, rounding_allowance
+
+
+def linearise(form: AffineBox | OperatorBox, z: Array, f: Array) -> tuple[Rows, Slopes]:
+    slopes = Slopes.of(form.M, jnp.where(form.is_free(z), z, 0))
+    violation, terms = form.violation(z, f), slopes.magnitudes(jnp.abs(z)) + jnp.abs(form.q)
+    slack = is_slack(violation, f, terms)
+    if form.is_orthant:
+        return Rows.of(violation, f, terms, form.q, slack), slopes
+    fixed, held = jnp.equal(*form.bounds), slopes.magnitudes(jnp.abs(z - slopes.moving))
+    rows = Rows.of(violation, jnp.where(fixed, jnp.inf, f), terms, form.q, slack | fixed, held)
+    # Bounds are data too, but large ones excuse only the rounding error that they cause.
+    others = jnp.maximum(terms - held, jnp.abs(form.q))
+    ceiling = data_tolerance(z.dtype) * others + 256 * epsilon(z.dtype) * terms
+    return rows._replace(ceiling=jnp.where(held > others, ceiling, jnp.inf)), slopes
 
 
 def check_absolute(form: Box, z: Array, f: Array, tol: Array) -> Check:
@@ -30,48 +43,35 @@ def quick_check(form: AffineBox, z: Array, tol: Array | None) -> Check:
     f = form.evaluate(z)
     if tol is not None:
         return check_absolute(form, z, f, tol)
-    rows, free = _rows(form, z, f), form.is_free(z)
-    reach = magnitude_matvec(form.M, free.astype(z.dtype)) * largest(jnp.where(free, z, 0))
+    (rows, slopes), free = linearise(form, z, f), form.is_free(z)
+    reach = slopes.magnitudes(free.astype(z.dtype)) * largest(slopes.moving)
     residual = largest(form.natural_residual(z, f))
 
     def is_pinned() -> Array:
         return (~free | (magnitude_matvec(form.M.T, witnesses(rows)) > 0)).all()
 
     check = quick_check_rows(rows, f, residual, rounding_allowance(form.q, reach), is_pinned)
-    ample = (residual <= relative_tolerance(z.dtype) * rows.level) | (rows.level == 0)
-    return check._replace(settled=check.settled & ample)
+    level = largest(rows.constants)
+    is_ample = (residual <= relative_tolerance(z.dtype) * level) | (level == 0)
+    return check._replace(settled=check.settled & is_ample)
 
 
 def full_check(form: AffineBox, z: Array) -> Array:
-    rows, moving = _rows(form, z, form.evaluate(z)), jnp.where(form.is_free(z), z, 0)
-    slopes = Slopes(form.M, partial(magnitude_matvec, form.M), moving, rows.terms > 0)
-    # Rule 3 refuses a point that is further off, and equilibrating costs as much as a solve.
+    rows, slopes = linearise(form, z, form.evaluate(z))
+    # Equilibrating costs as much as a solve, so a point that is far from passing skips it.
     return lax.cond(
-        largest(rows.violation) <= 2 * data_tolerance(z.dtype) * rows.level,
-        lambda: full_check_rows(rows, slopes, greatest_unknown(form.M, moving)),
+        largest(rows.violation) <= data_tolerance(z.dtype) * largest(rows.terms),
+        lambda: full_check_rows(rows, slopes, greatest_unknown(form.M, slopes.moving)),
         lambda: jnp.array(False),
     )
-
-
-def _rows(form: AffineBox, z: Array, f: Array) -> Rows:
-    violation, constants = form.violation(z, f), jnp.abs(form.q)
-    terms = magnitude_matvec(form.M, jnp.abs(z)) + constants
-    slack = is_slack(violation, f, terms)
-    if form.is_orthant:
-        return Rows.of(violation, f, terms, constants, slack)
-    held = magnitude_matvec(form.M, jnp.where(form.is_free(z), 0, jnp.abs(z)))
-    rows = Rows.of(violation, f, terms, constants + held, slack)
-    # Bounds are data too, but large ones excuse the rounding error that they cause, and no more.
-    ceiling = data_tolerance(z.dtype) * binding_level(constants, slack)
-    return rows._replace(ceiling=ceiling + 256 * epsilon(z.dtype) * largest(rows.terms))
 
 
 def check_balanced(
     balanced: Balanced, original: AffineBox, point: Array, tol: Array | None
 ) -> tuple[Array, Check]:
-    """A point of the balanced problem in the original units, and its screening there.
+    """A point of the balanced problem in the original units, and its quick check there.
 
-    Lopsided units can hide that a point diverges, and so stop a method that should go on.
+    A point that diverges in the balanced units does not count as solved, so the method goes on.
     """
     z = point * balanced.columns
     check = quick_check(original, z, tol)

@@ -1,9 +1,12 @@
-"""The result of checking a point."""
+"""The result of checking a point, and the error estimate that a method may supply."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+ESTIMATE_TOLERANCE = 1e-3
+"""How far a linear solve must reduce its residual for its result to estimate the error."""
 
 
 class Check(NamedTuple):
@@ -27,3 +30,10 @@ class Check(NamedTuple):
         """A complete verdict: points rank by residual, and the first that passes is final."""
         residual = jnp.where(jnp.isnan(residual), jnp.inf, residual)
         return cls(f, residual, solved, solved, residual, solved)
+
+
+class Estimate(NamedTuple):
+    error: Array
+    """The largest entry of the Newton correction."""
+    is_resolved: Array
+    """False if no correction could be computed, as where the solution is not isolated."""

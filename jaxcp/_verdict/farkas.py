@@ -1,12 +1,15 @@
 """Check a proof that an affine box problem has no solution."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcp._base.precision import epsilon
+from jaxcp._base.pytree import finite_or_zero
 from jaxcp._forms.affine import AffineBox
+from jaxcp._forms.base import largest
 from jaxcp._forms.large import OperatorBox
 from jaxcp._linalg.operators import Dense, Stored
+from jaxcp._linalg.scaling import equilibrate
 from jaxcp._verdict.tolerance import zero_tolerance
 
 
@@ -28,6 +31,9 @@ def proves_infeasible(form: AffineBox | OperatorBox, y: Array) -> Array:
     capped = jnp.isfinite(corner) | (jnp.abs(slope) <= rounding)
     corner = jnp.where(jnp.isfinite(corner), corner, form.starting_point(None))
     doubt = eps**0.6 * (jnp.abs(form.q * y) + terms * jnp.abs(corner))
-    # What rests on a rounded zero is no proof, since `check` forgives it.
-    doubt += jnp.abs(y) * zero_tolerance(form.q, jnp.where(M.magnitude(M.ones) > 0, jnp.inf, 0))
+    # What rests on a rounded zero is no proof, since the check of a solution forgives it.
+    scale = equilibrate(M.todense())[0] if M.is_dense else 1 / M.magnitude(lax.rsqrt(M.scale()))
+    size = finite_or_zero(scale * jnp.abs(form.q))
+    is_tiny = (size <= 1e-9 * largest(size)) & (M.magnitude(M.ones) > 0)
+    doubt += jnp.abs(y) * zero_tolerance(form.q, jnp.where(is_tiny, jnp.inf, 0))
     return (signed & capped).all() & ((form.q * y + slope * corner + doubt).sum() < 0)

@@ -1,36 +1,31 @@
-"""What the error estimate of an extended horizontal LCP is measured against."""
+"""The rows of an extended horizontal LCP, its Newton correction, and its proof of infeasibility."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcp._forms.base import largest
 from jaxcp._forms.piecewise import Piecewise
 from jaxcp._linalg.derived import Mixture
 from jaxcp._linalg.systems import Scaled
-from jaxcp._verdict.estimated import (
-    ESTIMATE_TOLERANCE,
-    Estimate,
-    Sizes,
-    estimate_at,
-    load_at,
-    sizes_at,
-)
+from jaxcp._verdict.base import ESTIMATE_TOLERANCE, Estimate
+from jaxcp._verdict.rows import Rows, Slopes
 
 
-@sizes_at.register
-def _sizes(form: Piecewise, point: Array, f: Array) -> Sizes:
-    size, (full, moving) = jnp.abs(form.pieces(point)), form.phases(point)
-    peaks = jnp.where(moving, size, 0).max(axis=1, initial=0, keepdims=True)
-    weights = jnp.stack([size, jnp.where(full, size, 0), jnp.where(moving, peaks, 0)])
-    ones = jnp.ones_like(form.q)
-    terms, held, reach = lax.map(lambda x: Mixture(form.matrices, x).magnitude(ones), weights)
-    data = jnp.abs(form.q)
-    return Sizes.of(terms + data, form.q, reach, largest(held + data), point)
+def linearise(form: Piecewise, point: Array, f: Array) -> tuple[Rows, Slopes]:
+    def product(x: Array) -> Array:
+        pairs = zip(form.matrices, form.pieces(x), strict=True)
+        return sum((H @ piece for H, piece in pairs), jnp.zeros_like(f))
 
+    def magnitudes(x: Array) -> Array:
+        pairs = zip(form.matrices, form.pieces(x), strict=True)
+        return sum((H.magnitude(piece) for H, piece in pairs), jnp.zeros_like(f))
 
-@load_at.register
-def _load(form: Piecewise, point: Array, f: Array) -> Array:
-    return jnp.abs(form.q) + jnp.abs(form.matrices[0] @ form.pieces(point)[0])
+    moving = jnp.where(form.phases(point)[1].ravel(), point, 0)
+    terms, held = magnitudes(jnp.abs(point)) + jnp.abs(form.q), magnitudes(jnp.abs(point - moving))
+    rows = Rows.of(form.violation(point, f), f, terms, form.q, jnp.zeros(f.shape, bool), held)
+    is_dense = all(H.is_dense for H in form.matrices)
+    matrix = jnp.hstack([H.todense() for H in form.matrices]) if is_dense else product
+    return rows, Slopes(matrix, magnitudes, moving)
 
 
 def newton_step(form: Piecewise, point: Array, f: Array, units: Array) -> tuple[Array, Estimate]:
@@ -38,11 +33,6 @@ def newton_step(form: Piecewise, point: Array, f: Array, units: Array) -> tuple[
     weights = jnp.where(form.phases(point)[1], 1 / units, 0)
     step = Scaled.of(Mixture(form.matrices, weights)).solve(-f, ESTIMATE_TOLERANCE)
     return step.x, Estimate(largest(weights * step.x[None]), step.is_resolved)
-
-
-@estimate_at.register
-def _estimate(form: Piecewise, point: Array, f: Array) -> Estimate:
-    return newton_step(form, point, f, jnp.ones_like(form.tops))[1]
 
 
 def keeps_proof(form: Piecewise, y: Array) -> Array:

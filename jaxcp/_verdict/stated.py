@@ -1,11 +1,11 @@
-"""The screening of a model in the blocks that the user gave. Its form in full has the last word."""
+"""The quick check of a model in the blocks that the user gave; `assemble` gives the full one."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcp._base.precision import relative_tolerance
 from jaxcp._forms.base import largest
@@ -14,6 +14,8 @@ from jaxcp._forms.piecewise import ReducedPiecewise
 from jaxcp._linalg.dense import magnitude_matvec
 from jaxcp._verdict.base import Check
 from jaxcp._verdict.rows import Rows, quick_check_rows, witnesses
+
+_PASSES = 3
 
 
 def quick_check(form: BlockForm, point: Array, tol: Array | None) -> Check:
@@ -55,7 +57,16 @@ def _check_exactly(
     """With no allowance for rounding. `terms` gives those of all rows for the unknowns' sizes."""
 
     def is_pinned() -> Array:
-        (support,) = jax.vjp(terms, jnp.abs(point))[1](witnesses(rows))
-        return ((point == 0) | (support != 0)).all()
+        """Unknowns that the constants account for are data to the next rows, as z is to the
+        multipliers of a variational inequality."""
+
+        def extend(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            pinned, passes = state
+            data, pull_back = jax.vjp(terms, jnp.where(pinned, jnp.abs(point), 0))
+            (support,) = pull_back(witnesses(rows._replace(constants=data)))
+            return (point == 0) | (support != 0), passes + 1
+
+        start = point == 0, jnp.int32(0)
+        return lax.while_loop(lambda s: ~s[0].all() & (s[1] < _PASSES), extend, start)[0].all()
 
     return quick_check_rows(rows, f, residual, jnp.zeros_like(rows.terms), is_pinned)

@@ -1,32 +1,14 @@
-"""The measures of size that the verdicts on dense and on large problems share."""
+"""Measures of size for the rule in `rows.py`."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
+from jaxcp._base.precision import epsilon, relative_tolerance
 
 
 def is_slack(violation: Array, f: Array, terms: Array) -> Array:
     """Which rows press their unknown on its bound, by more than the tolerance."""
     return (violation == 0) & (jnp.abs(f) > relative_tolerance(f.dtype) * terms)
-
-
-def binding_level(constants: Array, slack: Array) -> Array:
-    """The largest of the constants that can set the size of a solution.
-
-    A row that holds with room to spare, such as a generous capacity, says nothing of that size.
-    It counts only if the other rows have no constants, and so none to lose.
-    """
-    level = jnp.max(jnp.where(slack, 0, jnp.abs(constants)), initial=0)
-    return jnp.where(level > 0, level, jnp.max(jnp.abs(constants), initial=0))
-
-
-def ceiling(values: Array, terms: Array) -> Array:
-    """The most that a nonlinear f may be off, given the size of its values elsewhere.
-
-    Beside a pole or a cusp the terms of its linearisation are huge, and excuse only rounding.
-    """
-    return data_tolerance(terms.dtype) * values + 16 * epsilon(terms.dtype) * terms
 
 
 def rounding_allowance(constant: Array, reach: Array) -> Array:

@@ -10,17 +10,17 @@ from jax import Array, lax
 from jaxcp._base.ncp import box_fischer_burmeister
 from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import finite_or_zero
-from jaxcp._base.status import RUNNING, Status
+from jaxcp._base.status import Status
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._linalg.dense import diagonal_matrix, factor, matmul, matvec
 from jaxcp._linalg.scaling import equilibrate, power_of_two
-from jaxcp._methods.base import IterativeSolver, halt_if
+from jaxcp._methods.base import Attempt, IterativeSolver, halt_if
 from jaxcp._methods.progress import Progress
 from jaxcp._verdict.check import Check
-from jaxcp._verdict.nonlinear import check_linearised
+from jaxcp._verdict.nonlinear import check_linearised, is_local_minimum
 
 _MEMORY = 4  # a step must beat the worst of this many recent merits
 _PATIENCE = 12
@@ -109,6 +109,12 @@ class SemismoothNewton(IterativeSolver):
     ) -> tuple[Array, Check]:
         return setup.observe(state, tol)
 
+    def _finish(self, form: Box, setup: Setup, state: NewtonState, attempt: Attempt) -> Attempt:
+        residual, matrix = _newton_system(form, state)
+        is_minimum = is_local_minimum(form, state.point, residual, matvec(matrix.T, residual))
+        is_minimum &= attempt.status == Status.STALLED
+        return attempt._replace(status=jnp.where(is_minimum, Status.STATIONARY, attempt.status))
+
 
 def begin(form: Box, z: Array, pull: Array | float) -> NewtonState:
     """A state at z, with units chosen there."""
@@ -116,38 +122,50 @@ def begin(form: Box, z: Array, pull: Array | float) -> NewtonState:
     # On a bound, the slope of a root is all but infinite and says nothing of the units.
     nearby = finite_or_zero(form.jacobian(form.interior(z)))
     rows, columns = equilibrate(nearby)
-    level = power_of_two(largest(finite_or_zero(rows * f)))
+    level = power_of_two(largest(jnp.where(jnp.equal(*form.bounds), 0, finite_or_zero(rows * f))))
     model = Model(rows / level, columns * level, z, jnp.asarray(pull, z.dtype))
     merit = model.merit(form, z, f)
     merits, halt = jnp.full(_MEMORY, merit), halt_if(~jnp.isfinite(merit))
     return NewtonState(z, f, jacobian, model, merits, jnp.array(False), Progress.start(merit), halt)
 
 
-def newton_step(form: Box, state: NewtonState) -> NewtonState:
+def newton_step(form: Box, state: NewtonState, radius: Array | None = None) -> NewtonState:
+    """A finite `radius` bounds each unknown's relative change, and makes the search monotone."""
     model, z, merit = state.model, state.point, state.merits[0]
     direction, slope = _direction(form, state)
-    reference = jnp.where(state.damped, merit, state.merits.max())
+    is_monotone = state.damped
+    if radius is not None:
+        length = largest(direction / (jnp.abs(z) / model.columns + 0.01))
+        share = jnp.where(length > radius, radius / length, 1)
+        direction, slope = share * direction, share * slope
+        is_monotone |= radius < jnp.inf
+    reference = jnp.where(is_monotone, merit, state.merits.max())
     trial, f, reached = _search(form, state, model.columns * direction, reference, slope)
     moved = jnp.isfinite(reached)
     z, f = jnp.where(moved, trial, z), jnp.where(moved, f, state.f)
     merits = jnp.concatenate([jnp.where(moved, reached, merit)[None], state.merits[:-1]])
     progress = state.progress.update(merits[0], 0.98)
+    if radius is not None:
+        progress = progress._replace(idle=jnp.where(moved & (share < 1), 0, progress.idle))
     stuck = (~moved & state.damped) | (progress.idle >= _PATIENCE)
-    flat = state.damped & (-slope < 1e-3 * merit) & (merit > epsilon(z.dtype) ** 0.5)
-    halt = jnp.where(stuck & flat, Status.STATIONARY, halt_if(stuck)).astype(jnp.int32)
     damped = ~moved | (progress.idle >= _PATIENCE // 2)
     jacobian = finite_or_zero(form.jacobian(z))
-    return NewtonState(z, f, jacobian, model, merits, damped & (halt == RUNNING), progress, halt)
+    return NewtonState(z, f, jacobian, model, merits, damped & ~stuck, progress, halt_if(stuck))
+
+
+def _newton_system(form: Box, state: NewtonState) -> tuple[Array, Array]:
+    """The residual and its Jacobian in balanced units, regularised away from a solution."""
+    model = state.model
+    residual, by_z, by_f = model.residual(form, state.point, state.f)
+    regular = model.pull + epsilon(residual.dtype) ** 0.5 * jnp.minimum(state.merits[0], 1)
+    matrix = (by_f * model.rows)[:, None] * state.jacobian * model.columns[None, :]
+    return residual, matrix + diagonal_matrix(by_z + by_f * regular)
 
 
 def _direction(form: Box, state: NewtonState) -> tuple[Array, Array]:
     """A step in balanced units, and the rate at which the merit should fall along it."""
-    model, z, merit = state.model, state.point, state.merits[0]
-    lower, upper = form.bounds
-    residual, by_z, by_f = model.residual(form, z, state.f)
-    regular = model.pull + epsilon(z.dtype) ** 0.5 * jnp.minimum(merit, 1)
-    matrix = (by_f * model.rows)[:, None] * state.jacobian * model.columns[None, :]
-    matrix += diagonal_matrix(by_z + by_f * regular)
+    z, merit, (lower, upper) = state.point, state.merits[0], form.bounds
+    residual, matrix = _newton_system(form, state)
     gradient = matvec(matrix.T, residual)
     blocked = ((z <= lower) & (gradient >= 0)) | ((z >= upper) & (gradient <= 0))
 
@@ -169,12 +187,12 @@ def _search(
     model, z = state.model, state.point
     lower, upper = form.bounds
     usable, step = jnp.isfinite(step).all(), finite_or_zero(step)
-    # Unknowns that the full step leaves a negligible way from a bound land on it exactly.
-    landing = form.snap(z + step, model.f(z, state.f), 1e-3 * model.columns)
+    # Unknowns that the full step leaves a negligible way from a bound are put on it exactly.
+    snapped = form.snap(z + step, model.f(z, state.f), 1e-3 * model.columns)
 
     def attempt(search: tuple[Array, ...]) -> tuple[Array, ...]:
         _, _, _, trials, length, margin = search
-        trial = jnp.where(trials == 0, landing, z + length * step)
+        trial = jnp.where(trials == 0, snapped, z + length * step)
         least = jnp.where(jnp.isfinite(lower), lower + margin * (z - lower), lower)
         most = jnp.where(jnp.isfinite(upper), upper - margin * (upper - z), upper)
         trial = form.project(jnp.clip(trial, least, most))
