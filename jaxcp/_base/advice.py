@@ -48,9 +48,13 @@ def remedies(status: Status, tried: Tried, dtype: np.dtype) -> list[str]:
         limits = [name for name in ("time_limit", "max_steps") if getattr(tried, name)]
         advice.append(f"Raise {' or '.join(limits or ['max_steps'])}, or continue with z0=z.")
     if status == Status.STALLED:
-        wider = "use float64 (with jax_enable_x64 on) or " if dtype.itemsize < 8 else ""
-        looser = "loosen tol" if tried.tol else "accept it by setting tol"
-        advice.append(f"If the residual is small, rounding is the limit: {wider}{looser}.")
+        # Setting tol is never advised: it would accept a point far out on a tail of f.
+        cures = ["use float64 (with jax_enable_x64 on)"] if dtype.itemsize < 8 else []
+        cures += ["loosen tol"] if tried.tol else []
+        advice.append(
+            "If the residual is small, either z is running away to where f only tends to zero, or "
+            f"rounding is the limit{', in which case ' if cures else ''}{' or '.join(cures)}."
+        )
     if tried.solver and status in (Status.MAX_STEPS, Status.STALLED, Status.STATIONARY):
         advice.append(f"Only {tried.solver} ran; the default solver tries several methods.")
     return advice

@@ -18,6 +18,7 @@ from jaxcp._verdict.check import Check
 
 _ROUND = 150  # steps from one start
 _SUBPROBLEM = 8  # steps on one perturbed problem
+_RADIUS = 0.15  # of a short step, relative to each unknown
 
 
 class _State(NamedTuple):
@@ -29,6 +30,8 @@ class _State(NamedTuple):
     restarts: Array
     fixed: Array
     """The unknown, if any, that keeps its starting value in this round."""
+    radius: Array
+    """Finite in a round of short steps."""
     halt: Array
 
 
@@ -40,6 +43,7 @@ class ProximalNewton(IterativeSolver):
     out of a local minimum (Billups and Ferris). The pull grows after a failure and fades after a
     success, which leaves plain Newton steps at the end. It converges if f is pseudo-monotone.
     If a chain ends with unknowns that have collapsed to zero, the next holds one of them fixed.
+    If the first runs away, it may have jumped a pole, so the next takes short steps from `z0`.
 
     Attributes:
         restarts: How many pseudo-random starts to try if the chain from `z0` fails.
@@ -63,13 +67,17 @@ class ProximalNewton(IterativeSolver):
     def _init(self, setup: Setup, start: Array) -> _State:
         newton, zero = begin(setup.form, start, 1.0), jnp.int32(0)
         none_fixed = jnp.zeros(start.shape, bool)
-        return _State(newton, newton.merits[0], zero, zero, zero, none_fixed, halt_if(False))
+        radius = jnp.array(jnp.inf, start.dtype)
+        return _State(
+            newton, newton.merits[0], zero, zero, zero, none_fixed, radius, halt_if(False)
+        )
 
     def _step(self, setup: Setup, state: _State) -> _State:
-        newton = newton_step(_fixing(setup, state.fixed), state.newton)
+        newton = newton_step(_fixing(setup, state.fixed), state.newton, state.radius)
         model, inner_steps = newton.model, state.inner_steps + 1
         solved = newton.merits[0] <= 0.1 * state.first_merit
-        failed = ~solved & ((newton.halt != RUNNING) | (inner_steps >= _SUBPROBLEM))
+        is_long = (inner_steps >= _SUBPROBLEM) & (state.radius == jnp.inf)
+        failed = ~solved & ((newton.halt != RUNNING) | is_long)
         fading = jnp.where(inner_steps == 1, 0.2, 0.7 * jnp.ones_like(model.pull))
         pull = jnp.where(solved, fading * model.pull, jnp.maximum(5 * model.pull, 0.05))
         z = jnp.where(solved, newton.point, model.centre)
@@ -78,7 +86,11 @@ class ProximalNewton(IterativeSolver):
         restarts = state.restarts + over.astype(jnp.int32)
         fixed = jnp.where(over, _numeraire(setup, z, restarts) & ~state.fixed.any(), state.fixed)
         form = _fixing(setup, fixed)
-        z = jnp.where(over, form.project(_scattered(setup, restarts)), z)
+        has_run_away = ~(largest(z) < 1e3 * (1 + largest(setup.start))) & ~fixed.any()
+        is_cautious = has_run_away & (restarts == 1)
+        radius = jnp.where(over, jnp.where(is_cautious, _RADIUS, jnp.inf), state.radius)
+        restart = jnp.where(is_cautious, setup.start, _scattered(setup, restarts))
+        z = jnp.where(over, form.project(restart), z)
         pull = jnp.where(over, (restarts % 2 == 0).astype(z.dtype), pull)
         anew = solved | failed | over
         newton = lax.cond(anew, lambda: begin(form, z, pull), lambda: newton)
@@ -89,6 +101,7 @@ class ProximalNewton(IterativeSolver):
             jnp.where(over, 0, state.round_steps + 1),
             restarts,
             fixed,
+            radius,
             halt_if(restarts > self.restarts),
         )
 
