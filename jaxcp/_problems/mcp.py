@@ -120,6 +120,10 @@ class MCP(BoundedProblem):
 
         return vector_function("preconditioner", flat, origin)
 
+    def _restate(self, form: Form, attempt: Attempt) -> Attempt:
+        assert isinstance(form, NonlinearBox)
+        return attempt._replace(f=form.true_values(attempt.point, attempt.f))
+
     def _report(self, attempt: Attempt, z0: Any) -> Report:
         layout = unknowns(z0, self._lower, self._upper)
         return Report(layout.restore(attempt.point), layout.restore(attempt.f))
