@@ -56,7 +56,7 @@ class Cones(Node):
         self._assign(mu=mu, associated=associated)
 
     def project(self, x: Array) -> Array:
-        normal, slip = x[:, 0], norm(x[:, 1:], axis=1)
+        normal, slip = x[:, 0], _slip(x)
         if self.associated:
             normal = jnp.maximum(normal, self.on_edge(normal, slip))
         normal = jnp.maximum(normal, 0)
@@ -84,7 +84,7 @@ class Cones(Node):
             return normal, self.mu * normal / at_least_slip(self.mu * normal)
 
         # The small term keeps the root differentiable where nothing slips.
-        squares = (x[:, 1:] ** 2).sum(axis=1) + epsilon(x.dtype) ** 0.5 * width * width
+        squares = _tangential_sum(x * x) + epsilon(x.dtype) ** 0.5 * width * width
         return Radial(parts, x, jnp.sqrt(squares))
 
     def piece(self, x: Array, is_open: Array, slides: Array) -> "Radial":
@@ -96,7 +96,7 @@ class Cones(Node):
             share = jnp.where(slides, jnp.where(slips, self.mu * normal / slip, 0), 1)
             return jnp.where(is_open, 0, normal), jnp.where(is_open, 0, share)
 
-        squares = (x[:, 1:] ** 2).sum(axis=1)
+        squares = _tangential_sum(x * x)
         slips = slides & (squares > (epsilon(x.dtype) * x[:, 0]) ** 2)
         return Radial(parts, x, jnp.sqrt(jnp.where(slips, squares, 1)))
 
@@ -164,13 +164,13 @@ class Contact(Form):
     def conditions(self, point: Array, f: Array) -> Conditions:
         """For a point in the cones."""
         z, f, mu = self.by_contact(point), self.by_contact(f), self.cones.mu
-        friction, slip = norm(z[:, 1:], axis=1), norm(f[:, 1:], axis=1)
+        friction, slip = _slip(z), _slip(f)
         separation = f[:, 0] - mu * slip if self.cones.associated else f[:, 0]
         is_open = z[:, 0] == 0
         is_full = friction >= (1 - 16 * epsilon(z.dtype)) * mu * z[:, 0]
-        direction = z[:, 1:] / jnp.where(friction > 0, friction, 1)[:, None]
-        opposed = jnp.where(is_full, jnp.minimum((direction * f[:, 1:]).sum(axis=1), 0), 0)
-        misfit = norm(f[:, 1:] - opposed[:, None] * direction, axis=1)
+        direction = z / jnp.where(friction > 0, friction, 1)[:, None]
+        opposed = jnp.where(is_full, jnp.minimum(_tangential_sum(direction * f), 0), 0)
+        misfit = _slip(f - opposed[:, None] * direction)
         violation = [
             jnp.where(is_open, jnp.maximum(-separation, 0), jnp.abs(separation)),
             jnp.where(is_full & (friction == 0), 0, misfit),
@@ -185,7 +185,7 @@ class Contact(Form):
         Friction is proportional to the normal impulse, and so inherits that row's error.
         """
         rows = self.by_contact(magnitudes)
-        normal, tangential = rows[:, 0], rows[:, 1:].max(axis=1, initial=0)
+        normal, tangential = rows[:, 0], _tangential_peak(rows)
         own = normal + self.cones.mu * tangential if self.cones.associated else normal
         return jnp.stack([own, jnp.maximum(normal, tangential)])
 
@@ -207,3 +207,19 @@ def _joined(normal: Array, share: Array, x: Array) -> Array:
     """These normal components, with a share of the tangential ones of x."""
     is_normal = jnp.arange(x.shape[1], dtype=jnp.int32)[None, :] == 0
     return jnp.where(is_normal, normal[:, None], share[:, None] * x)
+
+
+# In three dimensions these use slices, which fuse with the arithmetic around them. A reduction
+# would be compiled on its own.
+def _tangential_sum(x: Array) -> Array:
+    return x[:, 1] + x[:, 2] if x.shape[1] == 3 else x[:, 1:].sum(axis=1)
+
+
+def _tangential_peak(x: Array) -> Array:
+    x = jnp.abs(x)
+    return jnp.maximum(x[:, 1], x[:, 2]) if x.shape[1] == 3 else x[:, 1:].max(axis=1, initial=0)
+
+
+def _slip(x: Array) -> Array:
+    """The length of each tangential component, without overflow or underflow in the squares."""
+    return jnp.hypot(x[:, 1], x[:, 2]) if x.shape[1] == 3 else norm(x[:, 1:], axis=1)

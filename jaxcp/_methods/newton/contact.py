@@ -1,6 +1,7 @@
 """A smoothing Newton method for frictional contact."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -43,7 +44,7 @@ _RUNS = (
     _Settings(0.0, 0.75, 0.5, 1.0, 0.5),
 )
 _MOST_RUNS = 15
-_PATIENCE = 7  # steps in which the first run must halve its error; each later one gets as many more
+_PATIENCE = 7  # steps in which the first run must halve its error; later runs get more
 _SHORTEST = 1 / 32
 
 
@@ -136,7 +137,7 @@ class ContactNewton(IterativeSolver):
         progress = select(error < run.record / 2, (error, jnp.int32(0)), (run.record, run.idle + 1))
         run = _Run(width, rho, jnp.maximum(factor * run.damping, 1), *progress)
         is_lost = ~(jnp.abs(z) < 1 / eps).all()
-        is_over = is_lost | (run.idle >= _PATIENCE * (runs + 1))
+        is_over = is_lost | (run.idle >= _PATIENCE + runs * (4 + math.isqrt(len(form.cones.mu))))
         reopened = size * error ** _settings(runs + 1, z.dtype).reopening
         run = select(is_over, _Run.of(jnp.where(is_lost, 1, reopened) / 10), run)
         z, runs = jnp.where(is_lost, 0, z), runs + is_over.astype(runs.dtype)
