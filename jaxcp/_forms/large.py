@@ -153,7 +153,7 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
         return NonlinearBox(self.function, self.lower, self.upper, self.origin)
 
     def linearise(self, z: Array) -> Operator:
-        return MatrixFree(jax.linearize(self.smooth_evaluate, z)[1], z)
+        return MatrixFree(jax.linearize(self.unfixed_evaluate, z)[1], z)
 
 
 def _as_dense(matrix: Operator) -> Dense:

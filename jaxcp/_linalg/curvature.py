@@ -176,7 +176,9 @@ def _search_faces(
     def visit(state: _Search) -> _Search:
         guess = 2 * noise(size, state.trial, dtype) - 1
         guess = jnp.where(cone.side == 0, guess, cone.side * jnp.abs(guess))
-        direction = on_face(cone.free & ~state.closed[:size], cone.held | state.closed[size:], guess)
+        direction = on_face(
+            cone.free & ~state.closed[:size], cone.held | state.closed[size:], guess
+        )
         length = jnp.abs(direction).max()
         direction /= jnp.where(length > 0, length, 1)
         slopes = jnp.concatenate([cone.side * direction, rates(direction)])

@@ -14,7 +14,7 @@ _LARGEST_TO_REFUTE = 1500  # unknowns in all; each step factors a dense matrix o
 
 
 def piecewise_stages(form: Piecewise, warm: bool) -> tuple[Solver, ...]:
-    """A box problem in disguise first gets the methods for that."""
+    """A problem that is equivalent to a box problem first gets the methods for that."""
     size = len(form.matrices) * form.q.shape[0]
     general: tuple[Solver, ...] = PiecewiseNewton(), SmoothingNewton(), PiecewiseNewton()
     is_box = len(form.matrices) <= 3 and all(H.is_diagonal for H in form.outer_matrices)

@@ -185,7 +185,8 @@ class _Conditions(Problem):
         guess = self.program._guess(z0)
         if guess is not None and len(guess) < len(self.problem.q):
             guess = jnp.pad(guess, (0, len(self.problem.q) - len(guess)))
-        return self.problem._reduce(guess, solver)
+        form, guess = self.problem._reduce(guess, solver)
+        return form._replace(is_symmetric=True) if isinstance(form, Program) else form, guess
 
     def _optimality(self) -> Optimality | None:
         return self.optimality

@@ -198,6 +198,18 @@ def test_a_healthy_problem_passes_the_search_for_nans():
     np.testing.assert_allclose([value, *gradient], [1, -0.5, 0.5])
 
 
+@single_precision
+def test_a_stiff_slack(dtype):
+    """The first row needs the slack, whatever it costs, once the second has stopped z."""
+    penalties = np.array([1e3, 1e7, 1e8, 1e9], dtype)
+    M = np.array([np.diag([1, penalty]) for penalty in penalties], dtype)
+    problem = AffineVI(M, [0, 0], [[5, -1], [-1, 0]], [50, -1])
+    solution = jaxcp.solve(problem, jaxcp.DualActiveSet())
+    assert solution.success.all()
+    np.testing.assert_allclose(solution.z, [[-1, 45]] * 4, rtol=1e-6)
+    np.testing.assert_allclose(solution.multipliers.inequality[:, 0], 45 * penalties, rtol=1e-6)
+
+
 @pytest.mark.slow
 @single_precision
 def test_what_float32_cannot_resolve_is_redone_in_float64(dtype):

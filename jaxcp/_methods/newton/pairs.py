@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcp._forms.base import largest
 from jaxcp._forms.pairs import Pairs
@@ -41,8 +41,8 @@ class MinimumMapNewton(IterativeSolver):
 
     def _init(self, form: Pairs, start: Array) -> _State:
         if len(start) > form.primal:  # a user's start comes without multipliers
-            z, multipliers = jnp.split(start, [form.primal])
-            start = lax.cond(multipliers.any(), lambda: start, lambda: form.starting_point(z))
+            fitted = form.starting_point(start[: form.primal])
+            start = jnp.where(_residual(form, fitted) < _residual(form, start), fitted, start)
         return _State(start, Progress.start(jnp.array(jnp.inf, start.dtype)), halt_if(False))
 
     def _observe(
@@ -60,5 +60,9 @@ class MinimumMapNewton(IterativeSolver):
         scaled = weights[:, None] * jacobian * sizes[None, :]
         step = sizes * refined_least_squares(scaled, -weights * rows.misfit())
         point = state.point + form.units.columns * step
-        progress = state.progress.update(largest(form.misfit(form.units.rows * form.values(point))))
+        progress = state.progress.update(_residual(form, point))
         return _State(point, progress, halt_if(progress.idle >= _PATIENCE))
+
+
+def _residual(form: Pairs, point: Array) -> Array:
+    return largest(form.misfit(form.units.rows * form.values(point)))
