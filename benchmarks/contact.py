@@ -78,7 +78,7 @@ def boxes(rng, kind):
 
 
 def is_solved(W, q, mu, z):
-    """By the measure of the FCLIB collection, with a margin of two for Siconos's own stopping test."""
+    """By the FCLIB collection's measure, with a margin of two for Siconos's own test."""
     z = np.reshape(z, (-1, 3))
     f = (W @ z.ravel() + q).reshape(-1, 3)
     normal = z[:, 0] - f[:, 0] - mu * np.linalg.norm(f[:, 1:], axis=1)

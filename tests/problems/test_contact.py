@@ -143,6 +143,7 @@ def test_redundant_contacts_give_the_velocity_its_true_derivative(dtype):
         np.testing.assert_allclose(np.asarray(in_q[1]) @ push, (speed == 1) * push, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_associated_law_projects_on_a_cone_of_any_size():
     q = np.array([-1.0, 1, 2, 2, 4, -3, 1, 0, 0, 0])
     problem = FrictionalContact(np.eye(10), q, [0.5, 0.5], associated=True)
@@ -283,3 +284,23 @@ def test_a_training_step_lowers_for_a_gpu_with_no_callback():
 
     exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda"])(np.ones((8, 12)))
     assert "xla_ffi_python" not in exported.mlir_module()
+
+
+def test_spheres_that_touch_without_force_are_solved_in_float32(rng):
+    # Two spheres on the floor, the first against a wall: (body, sign, lever, normal's axis).
+    sides = [[(0, 1, [0, 0, -1], 2)], [(1, 1, [0, 0, -1], 2)], [(0, 1, [-1, 0, 0], 0)]]
+    sides.append([(1, 1, [-1, 0, 0], 0), (0, -1, [1, 0, 0], 0)])
+    H = np.zeros((4, 3, 2, 6))
+    for k, each in enumerate(sides):
+        for body, sign, lever, axis in each:
+            rows = np.c_[I3, np.cross(lever, I3)]
+            H[k, :, body] = sign * np.roll(rows, -axis, axis=0)
+    H, cases = H.reshape(12, 12), []
+    for size in 10.0 ** np.linspace(-14, -5, 32):
+        inverse = np.outer(rng.uniform(0.1, 1, 2), [1, 1, 1, 2.5, 2.5, 2.5]).ravel()
+        q = H @ (np.tile(FALL, 2) + size * rng.standard_normal(12))
+        cases.append((H @ np.diag(inverse) @ H.T, q, np.full(4, 0.5)))
+    with jax.enable_x64(False):
+        solution = solve_cases(cases, np.float32)
+    assert solution.success.all()
+    assert max(error(*case, z) for case, z in zip(cases, solution.z, strict=True)) < 1e-4
