@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import jax
@@ -13,13 +14,13 @@ from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
-from jaxcp._linalg.colouring import Colouring
+from jaxcp._linalg.colouring import Colouring, HostColouring
 from jaxcp._linalg.derived import Block
 from jaxcp._linalg.direct import Triplets
 from jaxcp._linalg.krylov import Map
 from jaxcp._linalg.operators import Dense, MatrixFree, Operator, Stored
 from jaxcp._linalg.pattern import Route
-from jaxcp._linalg.sparse import SparseMatrix
+from jaxcp._linalg.sparse import SparseMatrix, from_triplets
 from jaxcp._linalg.systems import Scaled
 
 DENSE_ON_REQUEST = 5000
@@ -125,7 +126,7 @@ class OperatorBox(LargeBox):
 
 class LargeNonlinearBox(LargeBox, NonlinearBox):
     is_affine = False
-    colouring: Colouring | None
+    colouring: Colouring | HostColouring | None
 
     def __init__(
         self, form: NonlinearBox, preconditioner: Map | None, colouring: Colouring | None = None
@@ -142,17 +143,42 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
 
     def entries_at(self, z: Array) -> Triplets:
         if self.colouring is None:
-            return Triplets(*_as_dense(self.linearise(z)).entries())
-        return self.colouring.entries(self.linearise(z))
+            return Triplets(*_as_dense(self._products(z)).entries())
+        if isinstance(self.colouring, Colouring):
+            return self.colouring.entries(self._products(z))
+        rows, columns, values = self.colouring.jacobian(self.function, self._just_inside(z))
+        is_fixed = jnp.equal(*self.bounds)
+        return Triplets(rows, columns, jnp.where(is_fixed[rows] | is_fixed[columns], 0, values))
 
-    def compiled_apart(self) -> contextlib.nullcontext[Self]:  # type: ignore[override]
-        # A Krylov iteration takes too many products for each to go through the host.
-        return contextlib.nullcontext(self)
+    @property
+    def entries(self) -> int:
+        # With f on the host, little is left for a step's own program.
+        return self.size if isinstance(self.colouring, HostColouring) else super().entries
+
+    @property
+    def _is_stored(self) -> bool:
+        """Whether the entries stand in for f's products. A user's pattern may lack some."""
+        colouring = self.colouring
+        return colouring is not None and colouring.route is Route.FACTOR and not colouring.is_given
+
+    def linearise(self, z: Array) -> Operator:
+        if self._is_stored:
+            return from_triplets(self.size, *self.entries_at(z))
+        return self._products(z)
+
+    @contextlib.contextmanager
+    def compiled_apart(self) -> Iterator[Self]:
+        if not self._is_stored:  # a Krylov iteration takes too many products to call the host
+            yield self
+            return
+        assert isinstance(self.colouring, Colouring)
+        with super().compiled_apart() as form, self.colouring.on_host() as colouring:
+            yield form._replace(colouring=colouring)
 
     def densified(self) -> NonlinearBox:
         return NonlinearBox(self.function, self.lower, self.upper, self.origin)
 
-    def linearise(self, z: Array) -> Operator:
+    def _products(self, z: Array) -> Operator:
         return MatrixFree(jax.linearize(self.unfixed_evaluate, z)[1], z)
 
 

@@ -1,6 +1,9 @@
 """The entries of a sparse Jacobian from a few of its products (Curtis, Powell and Reid)."""
 
+import contextlib
 import itertools
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +15,10 @@ from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import Node
 from jaxcp._linalg.direct import Triplets
 from jaxcp._linalg.krylov import Map
-from jaxcp._linalg.operators import Operator, probe
+from jaxcp._linalg.operators import MatrixFree, Operator, probe
 from jaxcp._linalg.pattern import Route
+from jaxcp._xla.compiling import compiled
+from jaxcp._xla.host import call_jax, callback_device, look_up, registered
 
 _BATCH_ENTRIES = 2**20  # products are taken together up to about this many numbers
 
@@ -62,6 +67,11 @@ class Colouring(Node):
             **{k: v.astype(np.int32) for k, v in arrays.items()},
         )
 
+    @contextlib.contextmanager
+    def on_host(self) -> Iterator["HostColouring"]:
+        with registered(jax.device_put(self, callback_device())) as handle:
+            yield HostColouring(self, handle)
+
     def entries(self, matrix: Operator) -> Triplets:
         """The values are NaN if two more products show that a given pattern lacks an entry."""
         size, dtype = len(self.colours), matrix.dtype
@@ -86,6 +96,44 @@ class Colouring(Node):
         probes = jnp.stack([probe(matrix, 0), probe(matrix, 1)])
         is_complete = jax.vmap(lambda x: gives_product(entries, x, matrix @ x))(probes).all()
         return entries._replace(values=jnp.where(is_complete, entries.values, jnp.nan))
+
+
+class HostColouring(Node):
+    """For a `HostFunction`, whose Jacobian is then a program of its own that the host runs.
+
+    The entries are padded with zeros, so that after a small change of the pattern the solver's
+    programs usually still serve.
+    """
+
+    _static = ("route", "is_costly", "is_given")
+    route: Route
+    is_costly: bool
+    is_given: bool
+    handle: Array
+    rows: Array
+    columns: Array
+
+    def __init__(self, colouring: Colouring, handle: Any) -> None:
+        count = len(colouring.rows)
+        padding = 0, -count % max(1, 2 ** count.bit_length() // 8)
+        rows, columns = (np.pad(each, padding) for each in (colouring.rows, colouring.columns))
+        self._assign(handle=handle, rows=rows, columns=columns)
+        self._assign(**{name: getattr(colouring, name) for name in self._static})
+
+    def jacobian(self, function: Any, x: Array) -> Triplets:
+        like = jax.ShapeDtypeStruct(self.rows.shape, x.dtype)
+        values = call_jax(_padded_values, like, self.handle, function.handle, x, self.rows)
+        return Triplets(self.rows, self.columns, values)
+
+
+def _padded_values(colouring: Any, function: Any, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    values = np.asarray(_values(None, look_up(colouring), look_up(function), x))
+    return np.pad(values, (0, len(rows) - len(values)))
+
+
+@compiled
+def _values(_: None, colouring: Colouring, function: Map, x: Array) -> Array:
+    return colouring.entries(MatrixFree(jax.linearize(function, x)[1], x)).values
 
 
 def gives_product(entries: Triplets, x: Array, product: Array) -> Array:

@@ -220,6 +220,16 @@ def from_placement(placement: Placement, values: Any) -> SparseMatrix:
     return jax.tree.map(on_device, matrix)
 
 
+def from_triplets(size: int, rows: Array, columns: Array, values: Array) -> SparseMatrix:
+    """The same for positions that may be traced."""
+    is_diagonal = rows == columns
+    diagonal = jnp.zeros(size, values.dtype).at[rows].add(jnp.where(is_diagonal, values, 0))
+    others = (Entries(rows, columns, jnp.where(is_diagonal, 0, values)),)
+    return SparseMatrix(
+        offsets=(0,), is_narrow=False, route=Route.FACTOR, diagonals=diagonal[None], others=others
+    )
+
+
 def _worthwhile_offsets(size: int, shifts: np.ndarray) -> np.ndarray:
     counts = np.bincount(shifts + size, minlength=2 * size)
     counts[size] = 0

@@ -123,3 +123,32 @@ def test_no_model_is_solved_once_the_time_is_up(monkeypatch):
     problem = jaxcp.MCP(wardrop, upper=UPPER, args=(np.full(ROADS, 20.0),))
     assert jaxcp.solve(problem, z0=START, time_limit=3).status == jaxcp.Status.MAX_STEPS
     assert 3 <= len(count) <= 6
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [jaxcp.JosephyNewton(), jaxcp.DirectInteriorPoint(), jaxcp.SparseSmoothingNewton()],
+    ids=repr,
+)
+def test_the_methods_that_factor_can_be_named(solver):
+    problem = jaxcp.MCP(lambda z: z**3 + z + z[::-1] / 2 - np.array([2.0, -1, -0.5]))
+    solution = jaxcp.solve(problem, solver, z0=np.ones(3))
+    assert solution.success
+    np.testing.assert_allclose(solution.z, [1, 0, 0], atol=1e-7)
+    with pytest.raises(TypeError, match="entries for 10,000 unknowns are not known"):
+        jaxcp.solve(jaxcp.LCP(lambda v: v, np.ones(10**4)), solver)
+
+
+def test_an_edit_outside_jit_traces_no_method_again(monkeypatch):
+    travel_time(np.full(ROADS, 20.0))
+    monkeypatch.setattr(jaxcp.JosephyNewton, "_step", None)
+
+    def with_a_toll(z, capacity):
+        rows = wardrop(z, capacity)
+        return rows | {"flow": rows["flow"].at[0, 0].add(jnp.tanh(z["flow"][1, 1]))}
+
+    problem = jaxcp.MCP(with_a_toll, upper=UPPER, args=(np.full(ROADS, 20.0),))
+    solution = jaxcp.solve(problem, z0=START)
+    assert solution.success
+    rows = with_a_toll(solution.z, 20.0)
+    assert natural_residual(solution.z["flow"].ravel(), rows["flow"].ravel()) < 1e-10
