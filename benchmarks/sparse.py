@@ -1,8 +1,9 @@
 """Large sparse and matrix-free problems, each starting from a SciPy matrix or a plain function.
 
-    python benchmarks/sparse.py [growth] [factors] [markets] [peer] [others] [options]
+    python benchmarks/sparse.py [PART ...]
 
-With no argument it runs all parts. Every answer is checked with SciPy or NumPy.
+The parts are growth, factors, markets, starts, edits, peer, others and options. With no argument
+all of them run. Every answer is checked.
 """
 
 import concurrent.futures
@@ -10,6 +11,8 @@ import multiprocessing
 import resource
 import runpy
 import sys
+import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -74,10 +77,10 @@ def peer():
         assert solver.solve() == piqp.PIQP_SOLVED
         return solver.result.x
 
-    time, z = seconds(interior_point)
+    taken, z = seconds(interior_point)
     assert np.abs(z - solution.z).max() < 1e-5
-    print_row("PIQP", time, "not repeated", f"{residual(z, M @ z + q, lower, upper):.0e}")
-    print_row("PIQP / jaxcp", time / first, time / later, "")
+    print_row("PIQP", taken, "not repeated", f"{residual(z, M @ z + q, lower, upper):.0e}")
+    print_row("PIQP / jaxcp", taken / first, taken / later, "")
 
 
 def solve_and_differentiate(k):
@@ -171,8 +174,71 @@ def race_on_a_market(piqp, buses, count):
 def markets():
     if (piqp := optional("piqp")) is not None:
         print_header("power market", "jaxcp, s", "PIQP, s", "jaxcp / PIQP")
-        for buses, count in (120, 64), (3_000, 1):
+        for buses, count in (120, 64), (500, 64), (3_000, 1):
             print_row(f"{count} x {buses:,} buses", *race_on_a_market(piqp, buses, count))
+
+
+def starts():
+    """A start from the solution for other demands, in a market whose angles are not unique."""
+    M, q, lower, upper, rows = power_market(500)
+    # The example fixes the first angle. As an unknown, its column is minus the sum of the others.
+    column = sp.csr_array(-M[:, 500:999].sum(axis=1)[:, None])
+    M = sp.block_array([[M, column], [-column.T, None]], format="csr")
+    q, lower, upper = np.r_[q, 0], np.r_[lower, -np.inf], np.r_[upper, np.inf]
+    rng, is_demand = np.random.default_rng(0), np.arange(len(q)) >= len(q) - 1 - rows
+    problem = jaxcp.LCP(M, q, lower, upper)
+    start = jaxcp.solve(problem).z
+
+    def solve_all(qs, z0):
+        return [jaxcp.solve(jaxcp.LCP(problem.M, each, lower, upper), z0=z0) for each in qs]
+
+    print_header("change of the demands", "cold steps", "warm steps", "warm / cold time")
+    cases = {f"{change:.1%}": (change, start) for change in (0.001, 0.01, 0.1)}
+    for name, (change, z0) in (cases | {"a random start": (0.1, rng.permutation(start))}).items():
+        qs = q * rng.lognormal(0, change * is_demand, (8, len(q)))
+        contenders = {"cold": partial(solve_all, qs, None), "warm": partial(solve_all, qs, z0)}
+        times, results = race(contenders, 3)
+        for each, solution in zip(qs, results["warm"], strict=True):
+            checked(solution, lambda z, each=each: M @ z + each, lower, upper)
+        steps = (float(np.mean([x.steps for x in results[key]])) for key in contenders)
+        print_row(name, *steps, times["warm"] / times["cold"])
+
+
+def edit_a_growth_model(periods=600):
+    """Investment cannot be undone. The ratios are to compiling f and its Jacobian."""
+
+    def f(z, utility=jnp.log):
+        capital, consumption, investment, price, value = z.reshape(5, periods)
+        before = jnp.concatenate([jnp.array([9.0]), capital[:-1]])
+        returns = 0.3 * capital**-0.7 * jnp.append(price[1:], price[-1])
+        rows = [
+            value - 0.96 * (returns + 0.92 * jnp.append(value[1:], value[-1])),
+            price - jax.vmap(jax.grad(utility))(consumption),
+            price - value,
+            before**0.3 - consumption - investment,
+            0.92 * before + investment - capital,
+        ]
+        return jnp.concatenate(rows)
+
+    def cpu_seconds(work):
+        began = time.process_time()
+        jax.block_until_ready(work())
+        return time.process_time() - began
+
+    start = np.repeat([4.0, 1.2, 0.3, 0.8, 0.8], periods)
+    jax.jit(jnp.sin)(start)
+    base = cpu_seconds(lambda: [jax.jit(g).lower(start).compile() for g in (f, jax.jacfwd(f))])
+    solves = [
+        cpu_seconds(lambda g=g: jaxcp.solve(jaxcp.MCP(g), z0=start).raise_for_status())
+        for g in (f, partial(f, utility=lambda c: -1 / c))
+    ]
+    return f"{len(start):,}", base, *solves, *(each / base for each in solves)
+
+
+def edits():
+    titles = "f and Jacobian, CPU s", "first solve", "after an edit", "first / f", "edit / f"
+    print_header("unknowns", *titles)
+    print_row(*in_a_new_process(edit_a_growth_model))
 
 
 def others():
@@ -219,7 +285,10 @@ def options():
 
 if __name__ == "__main__":
     # Growth comes first, because a new process inherits its parent's peak memory.
-    parts = {part.__name__: part for part in (growth, factors, markets, peer, others, options)}
+    parts = {
+        part.__name__: part
+        for part in (growth, factors, markets, starts, edits, peer, others, options)
+    }
     describe_machine("piqp")
     for name in sys.argv[1:] or parts:
         parts[name]()

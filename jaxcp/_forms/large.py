@@ -14,7 +14,7 @@ from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
-from jaxcp._linalg.colouring import Colouring, HostColouring
+from jaxcp._linalg.colouring import Colouring, HostColouring, gives_product
 from jaxcp._linalg.derived import Block
 from jaxcp._linalg.direct import Triplets
 from jaxcp._linalg.krylov import Map
@@ -50,6 +50,13 @@ class LargeBox(Box):
     @property
     @abc.abstractmethod
     def size(self) -> int: ...
+
+    def lacks_entries(self, z: Array, x: Array, transpose: bool) -> Array | bool:
+        """Whether the user's pattern lacks an entry that matters in the product with x.
+
+        With the solution of a linear system as x, the answer depends on no units.
+        """
+        return False
 
     def residual(self, point: Array, f: Array) -> Array:
         return largest(self.natural_residual(point, f))
@@ -149,6 +156,16 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
         rows, columns, values = self.colouring.jacobian(self.function, self._just_inside(z))
         is_fixed = jnp.equal(*self.bounds)
         return Triplets(rows, columns, jnp.where(is_fixed[rows] | is_fixed[columns], 0, values))
+
+    def lacks_entries(self, z: Array, x: Array, transpose: bool) -> Array | bool:
+        if self.colouring is None or not self.colouring.is_given:
+            return False
+        (rows, columns, values), jacobian = self.entries_at(z), self._products(z)
+        if transpose:
+            return ~gives_product(
+                Triplets(columns, rows, values), x, jacobian.transposed_product(x)
+            )
+        return ~gives_product(Triplets(rows, columns, values), x, jacobian @ x)
 
     @property
     def entries(self) -> int:

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import splu
 
 from jaxcp._linalg.gmres import Map, gmres, norm
 from jaxcp._linalg.ldl import SignedLDL, symmetrising_signs
+from jaxcp._linalg.operators import balancing_weights
 from jaxcp._linalg.pattern import Pattern, Route, place
 from jaxcp._xla.threads import in_parallel
 
@@ -25,7 +26,6 @@ HELD = 1e40
 """A shift that takes its row and column out of the system, and leaves the pattern as it is."""
 
 _LONG_COLUMNS = 100  # from this mean length of the factor's columns, SuperLU's dense blocks win
-_BALANCING_ROUNDS = 6
 _FIRST_MARGIN, _LAST_MARGIN = 4.0, 1e5  # of the proximal term over the rounding in a pivot
 _LONE_PIVOT = 0.01  # keeps the term positive in a row that is coupled to no other
 
@@ -212,9 +212,9 @@ def factoriser(
 
 
 def _balance(pattern: Pattern, values: np.ndarray) -> np.ndarray:
-    """Ruiz's equilibration, with one factor for a row and its column, which keeps A monotone."""
-    sizes, scale = np.maximum(np.abs(values), np.abs(values[pattern.mirror])), np.ones(pattern.size)
-    for _ in range(_BALANCING_ROUNDS):
-        largest = scale * np.maximum.reduceat(sizes * scale[pattern.columns], pattern.starts[:-1])
-        scale /= np.sqrt(np.where(largest > 0, largest, 1))
-    return np.exp2(np.round(np.log2(scale)))
+    sizes = np.maximum(np.abs(values), np.abs(values[pattern.mirror]))
+
+    def row_maxima(weights: np.ndarray) -> np.ndarray:
+        return np.maximum.reduceat(sizes * weights[pattern.columns], pattern.starts[:-1])
+
+    return np.exp2(np.round(np.log2(balancing_weights(row_maxima, np.ones(pattern.size)))))

@@ -102,8 +102,8 @@ def _ratio(top: Array, bottom: Array) -> Array:
 def _iterate(step: Callable[..., tuple[Any, Array]], start: Any, target: Array) -> Result:
     """Repeat `step`, which also returns the squared residual, or zero to stop."""
     right = start[1]
-    # The residual of a healthy iteration can rise for as long as news takes to cross a grid.
-    # Where products are cheap there is time to cross a chain as well.
+    # On a grid the residual may rise for about sqrt(n) iterations, and on a chain for n, which
+    # is allowed where products are cheap.
     patience = max(100 + 3 * math.isqrt(len(right)), min(len(right), 10**7 // len(right)))
     eps = float(jnp.finfo(right.dtype).eps)
 

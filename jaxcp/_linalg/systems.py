@@ -31,7 +31,7 @@ class Solved(NamedTuple):
 
 
 class Scaled(NamedTuple):
-    """A matrix with what helps to solve it."""
+    """A matrix with its scaling and its preconditioner."""
 
     matrix: Operator
     scale: Array

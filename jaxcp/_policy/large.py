@@ -88,6 +88,11 @@ def large_stages(form: LargeBox, warm: bool) -> tuple[Solver, ...]:
     return *sparse_stages(form), *map(Densified, dense)
 
 
+def needs_pattern(solver: Solver | None) -> bool:
+    """Whether it may factor the Jacobian of an `MCP`."""
+    return isinstance(solver, DirectInteriorPoint | JosephyNewton | SparseSmoothingNewton | None)
+
+
 def _route(form: LargeBox) -> Route:
     return form.route if has_host() else Route.ITERATE
 

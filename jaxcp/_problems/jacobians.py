@@ -40,7 +40,7 @@ class Sparsity(Key):
         return Sparsity, (self.pattern,)  # a hash does not carry over to another process
 
 
-class _Question(Key):
+class _PatternKey(Key):
     """A function with the data that can shape its pattern. A float scalar is left out, so that a
     parameter that passes through zero does not change the program."""
 
@@ -62,7 +62,7 @@ def colouring_for(function: Function, given: Sparsity | None) -> Colouring | Non
     """None if the Jacobian is best left to its products."""
     size = function.output.shape[0]
     if given is None:
-        return _detected(_Question(function))
+        return _detected(_PatternKey(function))
     if given.pattern.shape != (size, size):
         raise shape_error(
             "sparsity", given.pattern.shape, f"({size}, {size}), for z's {size} entries"
@@ -71,8 +71,8 @@ def colouring_for(function: Function, given: Sparsity | None) -> Colouring | Non
 
 
 @functools.lru_cache(8)
-def _detected(question: _Question) -> Colouring | None:
-    pattern = jacobian_pattern(question.function, question.known)
+def _detected(key: _PatternKey) -> Colouring | None:
+    pattern = jacobian_pattern(key.function, key.known)
     if pattern is None or pattern.nnz > _DENSEST * pattern.shape[0] ** 2:
         return None
     rows, columns = pattern.nonzero()
