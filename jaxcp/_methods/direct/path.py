@@ -182,7 +182,9 @@ def _follow(path: _Path) -> Iterator[Candidate]:
         if 1e-6 * distance**2 < product < 0.9 * least_product:
             idle, least_product = 0, product
         relative = distance / np.abs(z).max() if distance else 0.0
-        is_settled = length > 0.9 and np.array_equal(was_active, path.is_active)
+        # The crossover corrects a few wrong bounds for less than further steps would cost.
+        changes = np.count_nonzero(was_active != path.is_active)
+        is_settled = length > 0.95 and changes <= 1 + len(gaps) // 1000
         if relative <= (1e3 * near if is_settled else near):
             near = min(near, relative) / 10
             yield crossover(box, z, path.active_bounds())
