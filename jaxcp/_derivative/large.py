@@ -95,7 +95,8 @@ def _solve_block(data: _BlockData, transpose: bool, right: Array) -> Array:
     def factor(data: _BlockData, right: Array) -> Array:
         form, z, free, shift = data
         solve = partial(solve_exactly, transpose=transpose, if_best=route is Route.UNKNOWN)
-        return call_numpy(solve, right, form.entries_at(z), free, shift, right)
+        x = call_numpy(solve, right, form.entries_at(z), free, shift, right)
+        return jnp.where(form.lacks_entries(z, jnp.where(free, x, 0), transpose), jnp.nan, x)
 
     def in_turn(first: Any, second: Any, data: _BlockData, right: Array) -> Array:
         x = first(data, right)

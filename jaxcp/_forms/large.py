@@ -154,8 +154,8 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
         if isinstance(self.colouring, Colouring):
             return self.colouring.entries(self._products(z))
         rows, columns, values = self.colouring.jacobian(self.function, self._just_inside(z))
-        is_fixed = jnp.equal(*self.bounds)
-        return Triplets(rows, columns, jnp.where(is_fixed[rows] | is_fixed[columns], 0, values))
+        is_fixed = self.is_fixed[rows] | self.is_fixed[columns]
+        return Triplets(rows, columns, jnp.where(is_fixed, 0, values))
 
     def lacks_entries(self, z: Array, x: Array, transpose: bool) -> Array | bool:
         if self.colouring is None or not self.colouring.is_given:
@@ -193,7 +193,8 @@ class LargeNonlinearBox(LargeBox, NonlinearBox):
             yield form._replace(colouring=colouring)
 
     def densified(self) -> NonlinearBox:
-        return NonlinearBox(self.function, self.lower, self.upper, self.origin)
+        dense = NonlinearBox(self.function, self.lower, self.upper, self.origin)
+        return dense._replace(rounding=self.rounding)
 
     def _products(self, z: Array) -> Operator:
         return MatrixFree(jax.linearize(self.unfixed_evaluate, z)[1], z)

@@ -12,6 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 _MOST_ENTRIES = 2**24
+DENSEST = 0.1
+"""The largest share of nonzero entries for which a Jacobian counts as sparse."""
 
 Equation = Any
 Value = Any
@@ -56,7 +58,9 @@ def _send(
         raise Unreadable
     sources, targets, where = np.broadcast_arrays(sources, targets, where)
     sources, targets = sources[where], targets[where]
-    if np.diff(pattern.indptr)[sources].sum() > _MOST_ENTRIES:
+    # Give up early on a pattern that is already too dense to be used.
+    useful = max(DENSEST * pattern.shape[1] ** 2, 4 * len(sources), 1e6)
+    if np.diff(pattern.indptr)[sources].sum() > min(useful, _MOST_ENTRIES):
         raise Unreadable
     links = sp.csr_array(
         (np.ones(len(sources), bool), (targets, sources)), (size, pattern.shape[0])

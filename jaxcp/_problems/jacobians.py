@@ -11,13 +11,12 @@ import scipy.sparse as sp
 from jaxcp._base.inputs import shape_error
 from jaxcp._base.pytree import is_concrete
 from jaxcp._linalg.colouring import Colouring
+from jaxcp._linalg.dependence import DENSEST
 from jaxcp._linalg.pattern import Route, place
 from jaxcp._linalg.sparsity import jacobian_pattern
 from jaxcp._problems.matrices import is_sparse, triplets
 from jaxcp._xla.function import Function
 from jaxcp._xla.program import Key, host_array
-
-_DENSEST = 0.1
 
 
 class Sparsity(Key):
@@ -73,7 +72,7 @@ def colouring_for(function: Function, given: Sparsity | None) -> Colouring | Non
 @functools.lru_cache(8)
 def _detected(key: _PatternKey) -> Colouring | None:
     pattern = jacobian_pattern(key.function, key.known)
-    if pattern is None or pattern.nnz > _DENSEST * pattern.shape[0] ** 2:
+    if pattern is None or pattern.nnz > DENSEST * pattern.shape[0] ** 2:
         return None
     rows, columns = pattern.nonzero()
     is_full = bool(pattern.diagonal().all())

@@ -63,7 +63,7 @@ def test_units_change_nothing(unit, spread, rng):
     np.testing.assert_allclose(prices, MARKET.by_simplex().eqlin.marginals, rtol=1e-8)
 
 
-@pytest.mark.parametrize("unit", [1e-8, 1e6])
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
 def test_money_and_power_may_have_any_units(unit):
     solution = solve(MARKET._replace(cost=unit * MARKET.cost).conditions()[1])
     assert solution.success

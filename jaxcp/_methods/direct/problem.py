@@ -26,6 +26,7 @@ class HostBox:
         self, linear: Factoriser, q: np.ndarray, lower: np.ndarray, upper: np.ndarray
     ) -> None:
         self.linear, self.scale = linear, linear.scale
+        q = np.where(lower < upper, q, 0)  # a fixed unknown's row must set no scale
         self.q, self.lower, self.upper = q * self.scale, lower / self.scale, upper / self.scale
         # A constant such as 0.1 + 0.2 - 0.3 can make a degenerate row impossible to meet exactly.
         is_rounded_zero = np.abs(q) <= 1e-14 * np.abs(q).max()

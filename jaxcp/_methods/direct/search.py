@@ -84,7 +84,7 @@ def search(request: Request, *, goal: float, if_best: bool, certifies: bool) -> 
                 if has_converged:
                     estimate = _estimate(box, best)
                 # Far out on a ray, any violation is small beside the terms but has no correction.
-                is_visible = box.residual(best.z) > _VISIBLE * np.abs(request.q).max()
+                is_visible = box.residual(best.z) > _VISIBLE * np.abs(box.q / box.scale).max()
                 is_doubtful = not has_converged or (is_visible and not estimate[1])
                 if certifies and is_doubtful and not budget.is_spent:
                     certificate = _least_violation(box, budget)
