@@ -57,6 +57,10 @@ class Operator(Node, abc.ABC):
         """None if the matrix is known not to be narrow."""
         return None
 
+    def is_band(self) -> Array:
+        band = self.band()
+        return jnp.asarray(band is not None and band.is_whole)
+
     def todense(self) -> Array:
         return jax.vmap(self.__matmul__, out_axes=1)(diagonal_matrix(self.ones))
 

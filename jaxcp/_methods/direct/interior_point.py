@@ -40,12 +40,7 @@ class DirectInteriorPoint(IterativeSolver):
     It converges for monotone problems, with redundant rows too. For an `LCP` it ends on the exact
     active set, or proves that there is no solution. An `MCP` is linearised anew for each step, and
     `JosephyNewton` finishes it. It calls the host, and so cannot be exported.
-
-    Attributes:
-        only_if_faster: Give up at once on an `LCP` for which iterating is likely to be faster.
     """
-
-    only_if_faster: bool = False
 
     _accepts = (LargeBox,)
 
@@ -64,7 +59,7 @@ class DirectInteriorPoint(IterativeSolver):
             taken, guess = before.steps, before.point
         blank = None if limits.history is None else jnp.full_like(limits.history, jnp.nan)
         own = limits._replace(max_steps=limits.max_steps - taken, history=blank)
-        entries, if_best = form.entries_at(start), self.only_if_faster
+        entries, if_best = form.entries_at(start), isinstance(self, DirectIfFaster)
         found = solve_on_host(form, entries, form.q, guess, own, certifies=True, if_best=if_best)
         point = form.starting_point(found.z)
         check = check_estimated(form, point, limits.tol, Estimate(found.error, found.is_resolved))
@@ -96,3 +91,7 @@ class DirectInteriorPoint(IterativeSolver):
         is_near = residual <= epsilon(f.dtype) ** 0.7 * largest(point)
         has_failed = (progress.idle >= _PATIENCE) | ~all_finite((path, f))
         return _State(point, f, path, progress, halt_if(is_near | has_failed))
+
+
+class DirectIfFaster(DirectInteriorPoint):
+    """For a traced pattern. It gives up at once if the host finds that iterating suits that."""

@@ -14,8 +14,8 @@ from jaxcp._forms.base import largest
 from jaxcp._forms.large import LargeBox
 from jaxcp._linalg.krylov import budget, norm
 from jaxcp._linalg.systems import Solved
+from jaxcp._methods.approaching import ApproachingSolver
 from jaxcp._methods.base import halt_if
-from jaxcp._methods.confirming import ConfirmingSolver
 from jaxcp._methods.interior.step import (
     Iterate,
     PaddedBounds,
@@ -48,7 +48,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class SparseInteriorPoint(ConfirmingSolver):
+class SparseInteriorPoint(ApproachingSolver):
     """Mehrotra's predictor and corrector, for a sparse or matrix-free problem.
 
     It converges for monotone problems, singular ones included, in a few dozen steps however far a

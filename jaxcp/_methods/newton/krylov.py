@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,12 +13,10 @@ from jaxcp._forms.base import largest
 from jaxcp._forms.large import LargeBox
 from jaxcp._linalg.krylov import budget, norm
 from jaxcp._linalg.systems import Scaled
-from jaxcp._methods.base import Attempt, IterativeSolver, Limits, halt_if
-from jaxcp._methods.confirming import leaving_steps
+from jaxcp._methods.base import IterativeSolver, halt_if
 from jaxcp._methods.newton.guess import ActiveBounds
 from jaxcp._methods.newton.line_search import backtrack, geometric, towards
 from jaxcp._methods.progress import Progress
-from jaxcp._methods.settings import require_count
 from jaxcp._verdict.check import Check
 from jaxcp._verdict.estimated import ESTIMATE_TOLERANCE, Estimate, check_estimated
 
@@ -65,28 +63,14 @@ class NewtonKrylov(IterativeSolver):
     whichever works. It converges from any start for an M-matrix (Hintermueller, Ito and Kunisch),
     and from near a regular solution of any problem. Where f is nonlinear, a step is shortened until
     the linear model holds. The size of the last step estimates the error of the answer.
-
-    Attributes:
-        steps: A limit on its steps that also holds under a higher `max_steps`.
     """
-
-    steps: int | None = None
 
     _accepts = (LargeBox,)
     _resumes = True
 
-    def __post_init__(self) -> None:
-        if self.steps is not None:
-            require_count(self, "steps", 1)
-
     def _step_cap(self, form: LargeBox) -> int:
         # A free boundary may have to cross the grid one cell at a time.
-        return self.steps or 200 + math.isqrt(form.size)
-
-    def _run(self, form: Any, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
-        if self.steps is not None:
-            limits = leaving_steps(limits, before, self.steps)
-        return super()._run(form, start, limits, before)
+        return 200 + math.isqrt(form.size)
 
     def _setup(self, form: LargeBox, start: Array) -> Linearisation:
         return Linearisation.of(form)

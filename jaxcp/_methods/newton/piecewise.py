@@ -14,8 +14,8 @@ from jaxcp._linalg.derived import Mixture
 from jaxcp._linalg.krylov import budget, norm
 from jaxcp._linalg.scaling import power_of_two
 from jaxcp._linalg.systems import Scaled
+from jaxcp._methods.approaching import ApproachingSolver
 from jaxcp._methods.base import IterativeSolver, halt_if
-from jaxcp._methods.confirming import ConfirmingSolver
 from jaxcp._methods.newton.line_search import backtrack, decreases_enough, geometric
 from jaxcp._methods.progress import Progress
 from jaxcp._verdict.check import Check
@@ -91,7 +91,7 @@ class _Path(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class SmoothingNewton(ConfirmingSolver):
+class SmoothingNewton(ApproachingSolver):
     """Round the corners of the pieces, and follow the solution as the rounding shrinks to nothing.
 
     `max(t, 0)` becomes `(t + sqrt(t^2 + 4 mu^2)) / 2`. The Jacobian is then `sum H_i D_i` with

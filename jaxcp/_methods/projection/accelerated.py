@@ -14,13 +14,11 @@ from jaxcp._linalg.krylov import dot, norm
 from jaxcp._linalg.operators import Operator, probe
 from jaxcp._linalg.scaling import power_of_two
 from jaxcp._linalg.sparse import SparseMatrix
+from jaxcp._methods.approaching import ApproachingSolver
 from jaxcp._methods.base import Attempt, halt_if
-from jaxcp._methods.confirming import ConfirmingSolver
 from jaxcp._methods.progress import Progress
 from jaxcp._verdict.check import Check, quick_check
-from jaxcp._verdict.estimated import (
-    EstimatedForm,
-)
+from jaxcp._verdict.estimated import EstimatedForm
 
 _ROUND = 48
 _POWER_STEPS = 24
@@ -49,7 +47,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class AcceleratedProjection(ConfirmingSolver):
+class AcceleratedProjection(ApproachingSolver):
     """Projected gradient steps with Nesterov's momentum, dropped whenever it points uphill.
 
     `z <- clip(y - (My + q) / (L diag(M)))` with `y = z + k / (k + 3) (z - z_previous)`. It
@@ -60,18 +58,17 @@ class AcceleratedProjection(ConfirmingSolver):
     _accepts = (OperatorBox,)
 
     def _step_cap(self, form: OperatorBox) -> int:
-        size = form.q.shape[0]
-        return 100 + math.isqrt(size) // 2 if self._hands_over else 2000 + 2 * math.isqrt(size)
+        return 2000 + 2 * math.isqrt(form.size)
+
+    def _suits(self, matrix: Operator, scale: Array) -> Array:
+        return jnp.array(True)
 
     def _is_worth_checking(self, state: _State) -> Array:
         return state.is_near
 
     def _setup(self, form: OperatorBox, start: Array) -> _Setup:
         scale = form.M.scale()
-        suitable = jnp.array(True)
-        if self._hands_over:
-            band = form.M.band()
-            suitable = form.M.is_symmetric(scale) & (band is None or ~band.is_whole)
+        suitable = self._suits(form.M, scale)
         steps = jnp.where(suitable, _POWER_STEPS, 0)
         # The estimate is a little low. The iteration is stable up to 4/3 of the ideal length.
         lengths = 1 / (1.05 * spectral_radius(form.M, scale, steps) * scale)
@@ -87,7 +84,7 @@ class AcceleratedProjection(ConfirmingSolver):
 
     def _step(self, setup: _Setup, state: _State) -> _State:
         form, lengths = setup.form, setup.lengths
-        z, velocity = _glide(setup, state)
+        z, velocity = _take_round(setup, state)
         f, eps, age = form.evaluate(z), epsilon(z.dtype), state.age + _ROUND
         restart = dot(f, velocity) >= 0
         residual = form.natural_residual(z, lengths * f)
@@ -95,14 +92,11 @@ class AcceleratedProjection(ConfirmingSolver):
         near = largest(residual) <= eps**0.75 * largest(z)
         stuck = progress.idle >= jnp.where(near, 3, 50 + math.isqrt(len(z)) // 8)
         stuck |= ~(largest(z) < jnp.inf)
-        if self._hands_over:
-            near |= restart & (largest(z - state.anchor) <= _NEAR * largest(z))
-            stuck |= near
         age, anchor = jnp.where(restart, 0, age), jnp.where(restart, z, state.anchor)
         return _State(z, velocity, age, anchor, near, progress, halt_if(stuck))
 
 
-def _glide(setup: _Setup, state: _State) -> tuple[Array, Array]:
+def _take_round(setup: _Setup, state: _State) -> tuple[Array, Array]:
     """The point and its velocity after a round.
 
     The round works on the displacement. Single precision is enough for that whatever the dtype,
@@ -112,15 +106,17 @@ def _glide(setup: _Setup, state: _State) -> tuple[Array, Array]:
     z, (lower, upper) = state.point, form.bounds
     dtype = z.dtype if matrix is None else matrix.dtype
     product = (lambda x: lengths * (form.M @ x)) if matrix is None else matrix.__matmul__
-    push = lengths * form.evaluate(z)
-    unit = power_of_two(largest(jnp.abs(form.natural_residual(z, push)) + jnp.abs(state.velocity)))
-    push, least, most, velocity = lax.optimization_barrier(
-        [(each / unit).astype(dtype) for each in (push, lower - z, upper - z, state.velocity)]
+    gradient = lengths * form.evaluate(z)
+    unit = power_of_two(
+        largest(jnp.abs(form.natural_residual(z, gradient)) + jnp.abs(state.velocity))
+    )
+    gradient, least, most, velocity = lax.optimization_barrier(
+        [(each / unit).astype(dtype) for each in (gradient, lower - z, upper - z, state.velocity)]
     )
 
     def advance(move: Array, previous: Array, age: Array) -> Array:
         y = move + age / (age + 3) * (move - previous)
-        move = jnp.maximum(y - push - product(y), least)
+        move = jnp.maximum(y - gradient - product(y), least)
         return move if form.upper is None else jnp.minimum(move, most)
 
     # Taking two at a time lets the two vectors keep their buffers.
@@ -129,7 +125,7 @@ def _glide(setup: _Setup, state: _State) -> tuple[Array, Array]:
         previous = advance(move, previous, age)
         return advance(previous, move, age + 1), previous, age + 2
 
-    start = jnp.zeros_like(push), -velocity, state.age.astype(dtype)
+    start = jnp.zeros_like(gradient), -velocity, state.age.astype(dtype)
     move, previous, _ = lax.fori_loop(0, _ROUND // 2, advance_twice, start)
     moved = form.project(z + unit * move.astype(z.dtype))
     point = jnp.where(move <= least, lower, jnp.where(move >= most, upper, moved))
@@ -139,7 +135,14 @@ def _glide(setup: _Setup, state: _State) -> tuple[Array, Array]:
 class AcceleratedStart(AcceleratedProjection):
     """Finds the active set of a symmetric problem that has no direct solve, and skips any other."""
 
-    _hands_over = True
+    def _suits(self, matrix: Operator, scale: Array) -> Array:
+        return matrix.is_symmetric(scale) & ~matrix.is_band()
+
+    def _step(self, setup: _Setup, state: _State) -> _State:
+        new = super()._step(setup, state)
+        has_slowed = largest(new.point - state.anchor) <= _NEAR * largest(new.point)
+        is_near = new.is_near | ((new.age == 0) & has_slowed)
+        return new._replace(is_near=is_near, halt=jnp.where(is_near, halt_if(True), new.halt))
 
     def _observe(
         self, form: EstimatedForm, setup: _Setup, state: _State, tol: Array | None

@@ -11,9 +11,9 @@ from jaxcp._base.pytree import select
 from jaxcp._forms.base import largest
 from jaxcp._forms.large import OperatorBox
 from jaxcp._linalg.krylov import norm
-from jaxcp._linalg.operators import probe
+from jaxcp._linalg.operators import Operator, probe
+from jaxcp._methods.approaching import ApproachingSolver
 from jaxcp._methods.base import halt_if
-from jaxcp._methods.confirming import ConfirmingSolver
 from jaxcp._methods.progress import Progress
 
 _ROUND = 64
@@ -42,7 +42,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Extragradient(ConfirmingSolver):
+class Extragradient(ApproachingSolver):
     """`y = clip(z - t f(z))`, then `z <- clip(z - t f(y))`, restarted from the average of the y.
 
     It converges for every monotone problem that has a solution (Korpelevich), however singular,
@@ -55,22 +55,24 @@ class Extragradient(ConfirmingSolver):
     def _step_cap(self, form: OperatorBox) -> int:
         return max(100, min(2000, 2 * 10**7 // form.size))
 
+    def _suits(self, matrix: Operator, scale: Array) -> Array:
+        return jnp.array(True)
+
     def _is_worth_checking(self, state: _State) -> Array:
         return state.is_near
 
     def _setup(self, form: OperatorBox, start: Array) -> _Setup:
-        scale, band = form.M.scale(), form.M.band()
+        scale = form.M.scale()
         weights = lax.rsqrt(scale)
         matrix = form.M.scaled(weights, weights)
-        suitable = jnp.array(True)
-        if self._hands_over:
-            suitable = ~form.M.is_symmetric(scale) & (band is None or ~band.is_whole)
 
         def multiply(_: Array, x: Array) -> Array:
             return matrix.transposed_product(matrix @ x) / norm(x)
 
         size = jnp.sqrt(norm(lax.fori_loop(0, _POWER_STEPS, multiply, probe(matrix, 1))))
-        return _Setup(form, 0.85 / (jnp.where(size > 0, size, 1) * scale), suitable)
+        return _Setup(
+            form, 0.85 / (jnp.where(size > 0, size, 1) * scale), self._suits(form.M, scale)
+        )
 
     def _init(self, setup: _Setup, start: Array) -> _State:
         zero, no = jnp.zeros((), start.dtype), jnp.array(False)
@@ -85,14 +87,14 @@ class Extragradient(ConfirmingSolver):
             y = form.project(z - lengths * form.evaluate(z))
             return form.project(z - lengths * form.evaluate(y)), total + (y - state.average)
 
-        def full_check(z: Array) -> tuple[Array, Array]:
+        def projected_step(z: Array) -> tuple[Array, Array]:
             residual = form.natural_residual(z, lengths * form.evaluate(z))
             return form.project(z - residual), norm(residual * lax.rsqrt(lengths))
 
         z, total = lax.fori_loop(0, _ROUND, advance, (state.iterate, form.zeros))
         age, rounds = state.age + 1, state.rounds + 1
         average = state.average + total / (_ROUND * age)
-        points, sizes = lax.map(full_check, jnp.stack([z, average]))
+        points, sizes = lax.map(projected_step, jnp.stack([z, average]))
         point, size = select(sizes[0] <= sizes[1], (points[0], sizes[0]), (points[1], sizes[1]))
         restart = (size <= 0.2 * state.reference) | (age >= 0.3 * rounds)
         z, average, age, reference = select(
@@ -101,11 +103,11 @@ class Extragradient(ConfirmingSolver):
         near = size <= epsilon(z.dtype) ** 0.7 * norm(point * lax.rsqrt(lengths))
         progress = state.progress.update(size, 0.99)
         stuck = (progress.idle >= jnp.where(near, 5, 300)) | ~(largest(point) < jnp.inf)
-        halt = halt_if(stuck | (near & self._hands_over))
-        return _State(point, z, average, age, rounds, reference, near, progress, halt)
+        return _State(point, z, average, age, rounds, reference, near, progress, halt_if(stuck))
 
 
 class ExtragradientStart(Extragradient):
     """Skips a symmetric or band matrix, for which other stages are better."""
 
-    _hands_over = True
+    def _suits(self, matrix: Operator, scale: Array) -> Array:
+        return ~(matrix.is_symmetric(scale) | matrix.is_band())

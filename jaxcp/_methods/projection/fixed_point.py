@@ -13,8 +13,8 @@ from jaxcp._forms.base import largest
 from jaxcp._forms.large import OperatorBox
 from jaxcp._forms.piecewise import Piecewise
 from jaxcp._linalg.operators import Stored
+from jaxcp._methods.approaching import ApproachingSolver
 from jaxcp._methods.base import halt_if
-from jaxcp._methods.confirming import ConfirmingSolver
 from jaxcp._methods.progress import Progress
 from jaxcp._methods.projection.contraction import Convergence
 
@@ -27,7 +27,7 @@ class State(NamedTuple):
     halt: Array
 
 
-class FixedPointSolver(ConfirmingSolver):
+class FixedPointSolver(ApproachingSolver):
     @abc.abstractmethod
     def _map(self, setup: Any, point: Array) -> Array:
         """The next iterate."""
