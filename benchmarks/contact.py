@@ -1,6 +1,6 @@
 """Time `FrictionalContact` beside Siconos, on batches of boxes and on large sparse problems.
 
-python benchmarks/contact.py [boxes] [large] [FILE.npz ...] [--python PATH]
+python benchmarks/contact.py [boxes] [large] [starts] [FILE.npz ...] [--python PATH]
 
 A file holds W in compressed rows (`data`, `indices`, `indptr`), `q` and `mu`. Siconos runs in the
 interpreter at PATH; Debian's package python3-siconos serves the default.
@@ -13,6 +13,7 @@ import statistics
 import subprocess
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -54,7 +55,7 @@ def towers(rng, count, height, speed=0.1):
     return W, q, np.full(len(contacts), 0.5)
 
 
-def spheres(rng, side, mu):
+def spheres(rng, side, mu, speed=0.05):
     """A close-packed heap, slightly disordered."""
     grid = np.array(list(itertools.product(range(side), repeat=3)))
     centres = grid * [1, 1, 0.5**0.5] + grid[:, 2:] % 2 * [0.5, 0.5, 0]
@@ -62,8 +63,16 @@ def spheres(rng, side, mu):
     pairs = sorted(KDTree(centres).query_pairs(1.0))
     contacts = [(a, b, (centres[a] + centres[b]) / 2, centres[a] - centres[b]) for a, b in pairs]
     contacts += [(a, -1, centres[a] - UP / 2, UP) for a in np.flatnonzero(grid[:, 2] == 0)]
-    W, q = assemble(contacts, centres, [0.1] * 3, 0.05 * rng.standard_normal((len(centres), 6)))
+    W, q = assemble(contacts, centres, [0.1] * 3, speed * rng.standard_normal((len(centres), 6)))
     return W, q, np.full(len(contacts), mu)
+
+
+SCENES = {
+    "20 towers of 3 boxes": partial(towers, count=20, height=3),
+    "25 towers of 10 boxes": partial(towers, count=25, height=10),
+    "125 spheres, mu 0.3": partial(spheres, side=5, mu=0.3),
+    "216 spheres, mu 0.5": partial(spheres, side=6, mu=0.5),
+}
 
 
 def boxes(rng, kind):
@@ -104,12 +113,12 @@ def siconos(python, method, problems):
     return np.array(seconds), sum(is_solved(*p, z) for p, z in zip(problems, answers, strict=True))
 
 
-def later_call(*data):
+def later_call(*data, z0=None):
     """The CPU seconds, as for Siconos, from the arrays to the solution."""
     times = []
     while len(times) < 2 or (len(times) < 6 and times[-1] < 0.5):
         began = time.process_time()
-        solution = jax.block_until_ready(jaxcp.solve(jaxcp.FrictionalContact(*data)))
+        solution = jax.block_until_ready(jaxcp.solve(jaxcp.FrictionalContact(*data), z0=z0))
         times.append(time.process_time() - began)
     return statistics.median(times[1:]), solution
 
@@ -142,6 +151,26 @@ def time_large(python, problems):
         print(f"geometric mean of the ratios: {statistics.geometric_mean(ratios):.2f}")
 
 
+def time_starts():
+    """The sixth time step, in a fixed geometry, from zero and from the fifth's impulses."""
+    print_header("problem", "steps from zero", "ms", "from the last impulses", "ms", "solved")
+    rng = np.random.default_rng
+    W, fall, mu = towers(rng(0), 1, 1, speed=0)
+    thrown = np.array([q for _, q, _ in boxes(rng(0), "sliding")])
+    scenes = {f"{BOXES:,} sliding boxes": (W.toarray(), thrown, mu, fall)}
+    for name in "20 towers of 3 boxes", "125 spheres, mu 0.3":
+        scenes[name] = *SCENES[name](rng(0)), SCENES[name](rng(0), speed=0)[1]
+    for name, (W, q, mu, fall) in scenes.items():
+        z = np.zeros_like(q)
+        for _ in range(5):
+            solution = jaxcp.solve(jaxcp.FrictionalContact(W, q, mu), z0=z)
+            z, q = solution.z, np.array(solution.f) + fall
+        runs = [later_call(W, q, mu, z0=start) for start in (0 * z, z)]
+        figures = [x for seconds, run in runs for x in (float(run.steps.mean()), 1e3 * seconds)]
+        print_row(name, *figures, all(run.success.all() for _, run in runs))
+    print()
+
+
 def read(path):
     with np.load(path) as file:
         parts = tuple(file[name] for name in ("data", "indices", "indptr"))
@@ -150,20 +179,18 @@ def read(path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=["boxes", "large"])
+    parser.add_argument("names", nargs="*", default=["boxes", "large", "starts"])
     parser.add_argument("--python", default="/usr/bin/python3")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     describe_machine()
     if "boxes" in options.names:
         time_boxes(options.python)
+    if "starts" in options.names:
+        time_starts()
     problems = {Path(name).stem: read(name) for name in options.names if name.endswith(".npz")}
     if "large" in options.names:
-        rng = np.random.default_rng(0)
-        problems["20 towers of 3 boxes"] = towers(rng, 20, 3)
-        problems["25 towers of 10 boxes"] = towers(rng, 25, 10)
-        problems["125 spheres, mu 0.3"] = spheres(rng, 5, 0.3)
-        problems["216 spheres, mu 0.5"] = spheres(rng, 6, 0.5)
+        problems |= {name: build(np.random.default_rng(0)) for name, build in SCENES.items()}
     if problems:
         time_large(options.python, problems)
 

@@ -14,38 +14,42 @@ from jaxcp._forms.contact import Contact
 from jaxcp._linalg.block_rows import BlockRows
 from jaxcp._linalg.dense import entry, is_small
 from jaxcp._methods.base import Attempt, IterativeSolver, Limits, halt_if
+from jaxcp._methods.settings import require_count
 from jaxcp._verdict.base import Check
 from jaxcp._verdict.check import quick_check
 
 
 class _Settings(NamedTuple):
-    """Those of one run. The error is the merit over the size of the impulses."""
+    """The settings of one run. `error` is the merit divided by the size of the impulses."""
 
-    speed: float
-    """The width aims at a fifth of the merit, times this power of the error."""
+    first_width: float
+    first_power: float
+    """A restart begins with `first_width * error**first_power`, times the impulses' size."""
+    aim_power: float
+    """A step aims at the width `0.2 * error**aim_power`, times the merit."""
+    shift_power: float
     least_shift: float
-    """The proximal weight is at least this power of the machine's precision."""
-    rho_growth: float
+    """The proximal weight follows `error**shift_power`, down to `epsilon**least_shift`."""
+    rho_power: float
     """rho grows as this power of the width's inverse."""
     rise: float
     """The factor by which a step may raise the merit."""
-    reopening: float
-    """The first width is a tenth of the impulses' size, times this power of the last error."""
 
 
-# The first run solves nearly all problems. A smaller shift then suits large ratios of mass, and a
-# larger rho suits redundant contacts whose gaps differ slightly, so that a tiny velocity decides
-# which of them carry the load.
+# The first run solves nearly all problems, and the others differ so as to fail on different ones.
+# A small shift suits large ratios of mass, and a large one high friction. A large rho suits
+# redundant contacts, where a tiny velocity decides which of them carry the load.
 _RUNS = (
-    _Settings(0.3, 0.5, 0.0, 2.0, 0.0),
-    _Settings(0.0, 0.75, 0.5, 2.0, 0.0),
-    _Settings(0.0, 0.6, 0.25, 1.0, 0.5),
-    _Settings(0.0, 0.9, 1.0, 1.3, 0.0),
-    _Settings(0.0, 0.75, 0.5, 1.0, 0.5),
+    _Settings(0.1, 0.0, 0.3, 2.0, 0.5, 0.0, 2.0),
+    _Settings(0.1, 0.0, 0.0, 2.0, 0.75, 0.5, 2.0),
+    _Settings(0.1, 0.5, 0.3, 1.0, 0.75, 1.0, 5.0),
+    _Settings(0.1, 0.5, 0.0, 2.0, 0.6, 0.25, 1.0),
+    _Settings(1.0, 0.0, 0.3, 2.0, 0.75, 1.0, 2.0),
+    _Settings(3.0, 0.0, 0.3, 0.5, 0.9, 0.25, 1.0),
+    _Settings(0.1, 0.5, 0.0, 2.0, 0.75, 0.5, 1.0),
 )
-_MOST_RUNS = 15
 _PATIENCE = 7  # steps in which the first run must halve its error; later runs get more
-_SHORTEST = 1 / 32
+_SHORTEST_STEP = 1 / 32
 
 
 class _Setup(NamedTuple):
@@ -59,9 +63,9 @@ class _Run(NamedTuple):
     rho: Array
     damping: Array
     """A factor of the proximal weight, which short steps raise."""
-    record: Array
-    idle: Array
-    """The steps since the error last fell to half of `record`."""
+    best_error: Array
+    idle_steps: Array
+    """The steps since the error last halved, to `best_error`."""
 
     @classmethod
     def of(cls, width: Array) -> "_Run":
@@ -79,15 +83,25 @@ class _State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ContactNewton(IterativeSolver):
-    """Newton's method on `z = smoothed(z - rho f)`, with the smoothing's width as one more unknown.
+    """A smoothing Newton method for `FrictionalContact`, with a proximal term and restarts.
 
-    The width follows the residual to zero, as in Qi, Sun and Zhou's method, so that a step sees
-    the contacts that are about to change their state. A proximal term keeps the matrix regular
-    where contacts are redundant. Coulomb's law is not monotone, and no method is sure to solve it:
-    a run that stalls is followed by one with other settings, from the same point smoothed anew.
+    Each step linearises `z = P(z - rho f)`, where P is Alart and Curnier's projection (for the
+    associated law, the Euclidean one) with its kinks rounded, and searches along the direction.
+    The width of the rounding is one more unknown, which follows the residual to zero (Qi, Sun and
+    Zhou). The proximal term keeps the matrix regular where contacts are redundant. It converges
+    superlinearly near a regular solution. Coulomb's law is not monotone, so nothing is promised
+    from far away: a run that stalls restarts from its last point with other settings.
+
+    Args:
+        restarts: How many runs may follow the first. After the last, the status is STALLED.
     """
 
+    restarts: int = 13
+
     _accepts = (Contact,)
+
+    def __post_init__(self) -> None:
+        require_count(self, "restarts", 0)
 
     def _step_cap(self, form: Contact) -> int:
         return 2000
@@ -110,7 +124,7 @@ class ContactNewton(IterativeSolver):
     def _init(self, setup: _Setup, start: Array) -> _State:
         form, z = setup.form, start / setup.scale
         f = form.evaluate(z)
-        width = _mean(form, z - form.project(z - f)) / 10
+        width = _mean(form, z - form.project(z - f)) * _RUNS[0].first_width
         return _State(z, f, _Run.of(width), jnp.int32(0), halt_if(False))
 
     def _observe(
@@ -124,24 +138,28 @@ class ContactNewton(IterativeSolver):
         settings = _settings(runs, z.dtype)
         size = jnp.maximum(_mean(form, z), len(form.cones.mu) ** -0.5)
         width = jnp.maximum(run.width, eps**1.5)
-        rho = jnp.clip((size / width) ** settings.rho_growth, 1, eps**-0.25)
+        rho = jnp.clip((size / width) ** settings.rho_power, 1, eps**-0.25)
         width *= jnp.sqrt(rho / run.rho)  # this keeps the complementary products as they were
         # Rounding is left out of the merit, or it would keep the width from going on to zero.
         here = Linearised(form, z, f, width, rho, noise=2 * eps * rho * jnp.abs(z).max())
         error = jnp.minimum(here.merit / size, 1)
-        shift = run.damping * (0.3 * error**2 / rho + eps**settings.least_shift)
-        aim = 0.2 * error**settings.speed * here.merit
+        shift = run.damping * (0.3 * error**settings.shift_power / rho + eps**settings.least_shift)
+        aim = 0.2 * error**settings.aim_power * here.merit
         z, width, length = here.step(aim, jnp.minimum(shift, 1 / rho), settings.rise)
 
         factor = jnp.where(length < 0.1, 2, jnp.where(length == 1, 0.5, jnp.ones_like(length)))
-        progress = select(error < run.record / 2, (error, jnp.int32(0)), (run.record, run.idle + 1))
+        has_halved = error < run.best_error / 2
+        progress = select(has_halved, (error, jnp.int32(0)), (run.best_error, run.idle_steps + 1))
         run = _Run(width, rho, jnp.maximum(factor * run.damping, 1), *progress)
-        is_lost = ~(jnp.abs(z) < 1 / eps).all()
-        is_over = is_lost | (run.idle >= _PATIENCE + runs * (4 + math.isqrt(len(form.cones.mu))))
-        reopened = size * error ** _settings(runs + 1, z.dtype).reopening
-        run = select(is_over, _Run.of(jnp.where(is_lost, 1, reopened) / 10), run)
-        z, runs = jnp.where(is_lost, 0, z), runs + is_over.astype(runs.dtype)
-        return _State(z, form.evaluate(z), run, runs, halt_if(runs == _MOST_RUNS))
+
+        has_diverged = ~(jnp.abs(z) < 1 / eps).all()
+        patience = _PATIENCE + runs * (4 + math.isqrt(len(form.cones.mu)))
+        restarts = has_diverged | (run.idle_steps >= patience)
+        following = _settings(runs + 1, z.dtype)
+        unit = jnp.where(has_diverged, 1, size * error**following.first_power)
+        run = select(restarts, _Run.of(following.first_width * unit), run)
+        z, runs = jnp.where(has_diverged, 0, z), runs + restarts.astype(runs.dtype)
+        return _State(z, form.evaluate(z), run, runs, halt_if(runs > self.restarts))
 
 
 class Linearised:
@@ -176,7 +194,7 @@ class Linearised:
             return length, self._merit(residual, width) < rise * self.merit
 
         start = jnp.full_like(aim, 2), jnp.array(False)
-        length, _ = lax.while_loop(lambda s: ~s[1] & (s[0] > _SHORTEST), halve, start)
+        length, _ = lax.while_loop(lambda s: ~s[1] & (s[0] > _SHORTEST_STEP), halve, start)
         return self.z + length * dz, (1 - length) * self.width + length * aim, length
 
     def _image(self, width: Array, move: Array | float = 0.0) -> Array:
