@@ -140,29 +140,28 @@ def scenarios(n=10, counts=(10**3, 10**4, 10**5)):
         print_row(name, *cells, memory / (problem.M.nbytes + problem.q.nbytes))
 
 
-def batch(size=64, n=10, count=1000):
+def batch():
     """Problems that share their scenarios' matrices, under `vmap` and one by one with SLSQP."""
-    base = planted(n, count)
-    qs = base.q + 0.1 * np.random.default_rng(1).standard_normal((size, count, n))
-    M, weights = np.asarray(base.M), np.asarray(base.probabilities)
 
     def solve(M, qs):
         return jax.vmap(lambda q: jaxcp.solve(jaxcp.StochasticLCP(M, q)).z)(qs)
 
-    forward, forward_memory = compiled(solve, M, qs)
-    backward, backward_memory = compiled(jax.grad(lambda *x: solve(*x).sum(), (0, 1)), M, qs)
-    contenders = {
-        "vmap": lambda: forward(M, qs),
-        "vmap, with the gradient in M and q": lambda: backward(M, qs),
-        "SLSQP in a loop": lambda: [with_slsqp((M, q, weights)) for q in np.asarray(qs)],
-    }
-    times, answers = race(contenders, repeats=3)
-    np.testing.assert_allclose(answers["vmap"], answers["SLSQP in a loop"], atol=1e-4)
-    print_header(f"{size} compromises", "ms", "times the first", "memory over data's")
-    for name, memory in zip(contenders, (forward_memory, backward_memory, np.nan), strict=True):
-        print_row(
-            name, 1e3 * times[name], times[name] / times["vmap"], memory / (M.nbytes + qs.nbytes)
-        )
+    print_header("problems", "scenarios", "n", "ms", "with the gradient", "SLSQP", "ratio")
+    for size, count, n in (64, 800, 12), (512, 16, 8):
+        base = planted(n, count)
+        qs = base.q + 0.1 * np.random.default_rng(1).standard_normal((size, count, n))
+        M, weights = np.asarray(base.M), np.asarray(base.probabilities)
+        gradient = jax.grad(lambda *data: solve(*data).sum(), (0, 1))
+        contenders = {
+            "vmap": partial(jax.jit(solve), base.M, qs),
+            "gradient": partial(jax.jit(gradient), base.M, qs),
+        }
+        times, answers = race(contenders, repeats=7)
+        problems = [(M, q, weights) for q in np.asarray(qs)]
+        theirs, z = race({"SLSQP": lambda data=problems: list(map(with_slsqp, data))}, repeats=3)
+        np.testing.assert_allclose(answers["vmap"], z["SLSQP"], atol=1e-4)
+        milliseconds = [1e3 * time for time in (times | theirs).values()]
+        print_row(size, count, n, *milliseconds, theirs["SLSQP"] / times["vmap"])
 
 
 if __name__ == "__main__":

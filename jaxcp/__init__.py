@@ -18,6 +18,7 @@ from jaxcp._methods.least_squares.levenberg_marquardt import (
     LevenbergMarquardt,
     SmoothingLevenbergMarquardt,
 )
+from jaxcp._methods.least_squares.scenario_newton import ScenarioNewton
 from jaxcp._methods.newton.active_set import ActiveSet
 from jaxcp._methods.newton.krylov import NewtonKrylov
 from jaxcp._methods.newton.pairs import MinimumMapNewton
@@ -97,6 +98,7 @@ __all__ = [
     "ProjectedNewton",
     "ProximalNewton",
     "SampledResidual",
+    "ScenarioNewton",
     "SemismoothNewton",
     "SmoothingLevenbergMarquardt",
     "SmoothingNewton",

@@ -1,8 +1,5 @@
 """The derivative of a stationary point of a sum of squares over scenarios."""
 
-import operator
-from collections.abc import Iterable
-from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,11 +10,14 @@ from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._base.pytree import differentiable_only_if
 from jaxcp._derivative.box import BoxRule
 from jaxcp._derivative.rule import Change, Rule, unguarded
-from jaxcp._forms.blocks import Block
+from jaxcp._forms.blocks import Block, total
 from jaxcp._forms.box import Box
 from jaxcp._forms.maps import Maps
 from jaxcp._forms.scenarios import Scenarios, forbidden
+from jaxcp._linalg import derived
+from jaxcp._linalg.gram import SparseHessian
 from jaxcp._linalg.least_norm import solve_submatrix
+from jaxcp._linalg.systems import Scaled, solve_differentiably
 
 
 class ScenariosRule(Rule):
@@ -35,14 +35,19 @@ class ScenariosRule(Rule):
         def blocks(form: Scenarios) -> list[Block]:
             return _guarded(type(self)(self.freeze(form, exists))._blocks_near(point), exists)
 
-        shift = change.of(lambda form: _total(block.gradient(point) for block in blocks(form)))
-        hessian = _total(block.hessian(point, True) for block in blocks(self.form))
+        shift = change.of(lambda form: total(block.gradient(point) for block in blocks(form)))
+        hessian = total(block.hessian(point, True) for block in blocks(self.form))
         free = (point > 0) & exists
-        return jnp.where(free, solve_submatrix(hessian, free, jnp.where(free, -shift, 0)), 0)
+        right = jnp.where(free, -shift, 0)
+        if self.form.is_sparse:
+            return jnp.where(free, solve_differentiably(_free_block, (hessian, free), right), 0)
+        return jnp.where(free, solve_submatrix(hessian, free, right), 0)
 
     def smoothed_tangent(
         self, point: Array, change: Change, exists: Array, smoothing: Array
     ) -> tuple[Array, Array]:
+        if self.form.is_sparse:
+            return super().smoothed_tangent(point, change, exists, smoothing)
         maps, x = lax.stop_gradient((self.form.maps, point))
         is_common = (forbidden(x[None], maps(x)) <= data_tolerance(x.dtype) * maps.terms(x)).all()
         conditions = _Conditions(self._replace(factors=None), is_common, exists)
@@ -65,7 +70,7 @@ class ScenariosRule(Rule):
 
 class CompromiseRule(ScenariosRule):
     def _blocks_near(self, x: Array) -> tuple[Block, ...]:
-        # Rows at zero are on their kink. They get a say only where the mean leaves x open.
+        # Rows at zero are on their kink. They count only where the mean does not determine x.
         (gap, short), (f, doubt) = super()._blocks_near(x), _rows_at(self.form.maps, x)
         faint = epsilon(x.dtype) ** 0.5 / len(self.form.probabilities)
         tied = (x > 0)[None] & (f <= doubt)
@@ -98,13 +103,13 @@ class _Conditions(Box):
     def evaluate(self, point: Array) -> Array:
         form = self.rule.freeze(self.rule.form, self.exists)
         blocks = _guarded(form.blocks(), self.exists)
-        gradient = _total(block.gradient(point) for block in blocks)
+        gradient = total(block.gradient(point) for block in blocks)
         return jnp.where(self.is_common, form.mean(point)[0], gradient)
 
     def jacobian(self, z: Array) -> Array:
         form = self.rule.freeze(self.rule.form, self.exists)
         blocks = _guarded(form.blocks(), self.exists)
-        hessian = _total(block.hessian(z, True) for block in blocks)
+        hessian = total(block.hessian(z, True) for block in blocks)
         return jnp.where(self.is_common, form.mean.M, hessian)
 
 
@@ -112,8 +117,14 @@ class _ConditionsRule(BoxRule):
     freeze = staticmethod(unguarded)
 
 
-def _whole_row(x: Array, f: Array) -> Array:
-    return f[None]
+def _free_block(data: tuple[SparseHessian, Array]) -> Scaled:
+    block = derived.Block(*data)
+    sizes = jnp.abs(block.diagonal())
+    return Scaled(block, jnp.where(sizes > 0, sizes, 1))
+
+
+def _whole_row(x: Array, f: Array) -> list[Array]:
+    return [f]
 
 
 def _guarded(blocks: tuple[Block, ...], exists: Array) -> list[Block]:
@@ -124,7 +135,3 @@ def _rows_at(maps: Maps, x: Array) -> tuple[Array, Array]:
     """f, and how far from zero a row may be and yet count as zero."""
     maps, x = lax.stop_gradient((maps, x))
     return maps(x), relative_tolerance(x.dtype) * maps.terms(x)
-
-
-def _total(parts: Iterable[Array]) -> Array:
-    return reduce(operator.add, parts)

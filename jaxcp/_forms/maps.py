@@ -2,26 +2,35 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.pytree import finite_or_zero
-from jaxcp._linalg.dense import matmul, matvec
+from jaxcp._linalg.block import chosen_first
+from jaxcp._linalg.dense import diagonal_matrix, entry, matmul, matvec
+from jaxcp._xla.fusion import computed_first
+from jaxcp._xla.native import native
+from jaxcp._xla.target import on_cpu
 
 Chosen = Array | slice
 ALL = slice(None)
 _PIECE = 2**15  # entries of M that are worked on together, and stay in cache meanwhile
 _FEWEST_ROWS = 512  # in a piece: a thinner product is slow
+_ROWS_AT_ONCE = 4  # in one pass over a Gram matrix
 
 
 class Maps(NamedTuple):
     """`f_j = M_j x + q_j`, with q of shape (s, n) and M of shape (s, n, n), or (n, n) if shared."""
 
-    M: Array
+    M: Any
     q: Array
+
+    @property
+    def is_shared(self) -> bool:
+        return len(self.M.shape) == 2
 
     def __call__(self, x: Array) -> Array:
         return matvec(_rows(self.M), x).reshape(-1, len(x)) + self.q
@@ -42,10 +51,11 @@ class Maps(NamedTuple):
     def mean(self, probabilities: Array) -> "Maps":
         """As one scenario."""
         probabilities /= probabilities.sum()
-        q, n = matvec(probabilities, self.q)[None], self.q.shape[1]
-        if self.M.ndim == 2:
-            return Maps(self.M, q)
-        return Maps(matvec(probabilities, self.M.reshape(-1, n * n)).reshape(n, n), q)
+        M = self.M if self.is_shared else self._mean_matrix(probabilities)
+        return self._replace(M=M, q=matvec(probabilities, self.q)[None])
+
+    def column_sizes(self) -> Array:
+        return jnp.abs(_rows(self.M)).max(axis=0)
 
     def pull_back(self, values: Array) -> Array:
         """`sum_j M_j' values_j`."""
@@ -55,11 +65,7 @@ class Maps(NamedTuple):
         """`sum_j |M_j|' values_j`."""
         return self._sum(lambda M, v: matvec(v.ravel(), jnp.abs(_rows(M))), values)
 
-    def scaled_sum(self, weights: Array, chosen: Chosen = ALL) -> Array:
-        """The chosen rows and columns of `sum_j diag(weights_j) M_j`."""
-        return self._sum(lambda M, w: (w[..., None] * M[..., chosen]).sum(axis=0)[chosen], weights)
-
-    def gram(self, weights: Array, chosen: Chosen = ALL) -> Array:
+    def gram(self, weights: Array, chosen: Chosen = ALL) -> Any:
         """The chosen rows and columns of `sum_j M_j' diag(weights_j) M_j`."""
 
         def product(M: Array, weights: Array) -> Array:
@@ -68,12 +74,27 @@ class Maps(NamedTuple):
 
         return self._sum(product, weights)
 
+    def gram_of_few(self, weights: Array) -> Array:
+        """`gram`, at a cost that follows the number of nonzero weights. It has no derivative."""
+        if self.is_shared or not on_cpu():
+            return self.gram(weights)
+        return native(_sum_outer_products)(_rows(self.M), weights.ravel())
+
+    def hessian(self, xx: Array, xf: Array, ff: Array, chosen: Chosen = ALL) -> Any:
+        """In the chosen unknowns, that of a sum over the pairs `x_i, f_ji` whose terms have these
+        second derivatives."""
+        cross = self._sum(lambda M, w: (w[..., None] * M[..., chosen]).sum(axis=0)[chosen], xf)
+        return diagonal_matrix(xx.sum(axis=0)[chosen]) + cross + cross.T + self.gram(ff, chosen)
+
+    def _mean_matrix(self, probabilities: Array) -> Any:
+        return matvec(probabilities, self.M.reshape(len(self.M), -1)).reshape(self.M.shape[1:])
+
     def _matrices(self) -> Array:
-        return self.M[None] if self.M.ndim == 2 else self.M
+        return self.M[None] if self.is_shared else self.M
 
     def _pooled(self, values: Array) -> Array:
         """A row of values for each matrix."""
-        return values.sum(axis=0, keepdims=True) if self.M.ndim == 2 else values
+        return values.sum(axis=0, keepdims=True) if self.is_shared else values
 
     def _sum(self, term: Callable[[Array, Array], Array], weights: Array) -> Array:
         """`term(matrices, weights)`, which must be linear in the weights, by pieces."""
@@ -104,6 +125,22 @@ class Maps(NamedTuple):
             return update(state, piece, start, is_new), None
 
         return lax.scan(step, state, jnp.arange(0, count, size, dtype=jnp.int32))[0]
+
+
+def _sum_outer_products(rows: Array, weights: Array) -> Array:
+    order, _, count = chosen_first(weights != 0)
+
+    def add(number: Array, total: Array) -> Array:
+        pairs = []
+        for offset in range(_ROWS_AT_ONCE):
+            place = number * _ROWS_AT_ONCE + offset
+            index = entry(order, place)
+            row = entry(rows, index)
+            pairs.append((jnp.where(place < count, entry(weights, index), 0) * row, row))
+        return sum((left[:, None] * right[None, :] for left, right in computed_first(pairs)), total)
+
+    zeros = jnp.zeros_like(rows, shape=rows.shape[1:] * 2)
+    return lax.fori_loop(jnp.int32(0), (count + _ROWS_AT_ONCE - 1) // _ROWS_AT_ONCE, add, zeros)
 
 
 def _rows(matrices: Array) -> Array:

@@ -2,30 +2,27 @@
 
 import abc
 import dataclasses
-import operator
-from collections.abc import Iterable
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcp._base.ncp import fischer_burmeister
 from jaxcp._base.pytree import all_finite, finite_or_zero
 from jaxcp._base.status import Status
 from jaxcp._forms.base import Form
-from jaxcp._forms.blocks import Block, Residuals
+from jaxcp._forms.blocks import Block, Residuals, Triples, WithDerivatives, total
 from jaxcp._forms.maps import Maps
+from jaxcp._forms.sparse_maps import SparseMaps
 
 
-class Walls(NamedTuple):
-    """Terms `stiffness * max(normals @ step - distance, 0)^2 / 2` that a step may run into."""
+class Penalties(NamedTuple):
+    """The terms `weights * max(rows(step), 0)^2 / 2`, for affine functions of a step."""
 
-    normals: Array
-    distance: Array
-    stiffness: Array
+    rows: Maps
+    weights: Array
 
 
 class Scenarios(Form):
@@ -38,16 +35,21 @@ class Scenarios(Form):
     def __init__(self, maps: Maps, probabilities: Array, mean: Maps, **settings: Any) -> None:
         self._assign(maps=maps, probabilities=probabilities, mean=mean, **settings)
 
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.maps, SparseMaps)
+
     @abc.abstractmethod
-    def blocks(self) -> tuple[Block, ...]: ...
+    def blocks(self) -> tuple[Block, ...]:
+        """The last one is over all the scenarios."""
 
     def value(self, x: Array) -> Array:
-        return _total(block.value(x) for block in self.blocks())
+        return total(block.value(x) for block in self.blocks())
 
     def gradient(self, x: Array) -> Array:
-        return _total(block.gradient(x) for block in self.blocks())
+        return total(block.gradient(x) for block in self.blocks())
 
-    def walls(self, x: Array) -> Walls | None:
+    def inactive_penalties(self, x: Array) -> Penalties | None:
         """The steep terms that are zero at x, and so are missing from the derivatives there."""
         return None
 
@@ -72,12 +74,13 @@ class Compromise(Scenarios):
 
     def blocks(self) -> tuple[Block, ...]:
         one = jnp.ones((1, 1), self.probabilities.dtype)
-        gap = Block(self.mean, one, _Gap(self.p, self.weight))
-        return gap, Block(self.maps, one, Partial(_stacked, Partial(shortfall)), paired=False)
+        gap = Block(self.mean, one, (_EuclideanGap if self.p == 2 else _Gap)(self.p, self.weight))
+        return gap, Block(self.maps, one, Partial(_as_list, Partial(shortfall)), paired=False)
 
-    def walls(self, x: Array) -> Walls:
-        f = self.mean(x)[0]
-        return Walls(self.mean.M, -f, jnp.where(f > 0, 0, (1 - self.weight) * x) ** 2)
+    def inactive_penalties(self, x: Array) -> Penalties:
+        f = self.mean(x)
+        weights = jnp.where(f > 0, 0, (1 - self.weight) * x[None]) ** 2
+        return Penalties(self.mean._replace(q=f), weights)
 
     def has_answer(self, status: Array) -> Array:
         return (status == Status.SOLVED) | (status == Status.STATIONARY)
@@ -101,7 +104,7 @@ class Residual(Scenarios):
 
     def blocks(self) -> tuple[Block, ...]:
         weights = (2 / self.probabilities.sum() * self.probabilities)[:, None]
-        return (Block(self.maps, weights, Partial(_stacked, self.ncp)),)
+        return (Block(self.maps, weights, Partial(_as_list, self.ncp)),)
 
     def is_valid(self) -> Array:
         undefined = [jnp.any(leaf != leaf) for leaf in jax.tree.leaves(self.ncp)]
@@ -116,10 +119,39 @@ class _Gap:
     p: float
     weight: float
 
-    def __call__(self, x: Array, f: Array) -> Array:
+    def __call__(self, x: Array, f: Array) -> list[Array]:
         product = jnp.where(f > 0, x * f, 0)  # x >= 0, and its slope at zero is the one inwards
-        phi = fischer_burmeister(x, f, p=self.p)
-        return jnp.stack([self.weight * phi, (1 - self.weight) * product])
+        return [self.weight * fischer_burmeister(x, f, p=self.p), (1 - self.weight) * product]
+
+
+@jax.tree_util.register_static
+class _EuclideanGap(_Gap, WithDerivatives):
+    """For p = 2."""
+
+    def __call__(self, x: Array, f: Array) -> list[Array]:
+        return [each[0] for each in self.slopes(x, f)]
+
+    def slopes(self, x: Array, f: Array) -> Triples:
+        (length, a, b), w = _polar(x, f), self.weight
+        # Where the sum is positive, `length - x - f` would cancel.
+        phi = jnp.where(a + b > 0, -2 * x * b / (1 + jnp.abs(a + b)), length - x - f)
+        phi = jnp.where(length > 0, phi, (a - 1) * x + (b - 1) * f)  # zero, with the kink's slopes
+        rest = jnp.where(f > 0, 1 - w, jnp.zeros_like(f))
+        return [(w * phi, w * (a - 1), w * (b - 1)), (rest * x * f, rest * f, rest * x)]
+
+    def curvatures(self, x: Array, f: Array) -> Triples:
+        (length, a, b), zeros = _polar(x, f), jnp.zeros_like(f)
+        curvature = self.weight / jnp.where(length > 0, length, jnp.inf)
+        mixed = jnp.where(f > 0, 1 - self.weight, zeros)
+        return [(curvature * b * b, -curvature * a * b, curvature * a * a), (zeros, mixed, zeros)]
+
+
+def _polar(x: Array, f: Array) -> tuple[Array, Array, Array]:
+    """The length of each pair, free of overflow, and its direction: the diagonal at the origin."""
+    unit = lax.stop_gradient(jnp.maximum(jnp.abs(x), jnp.abs(f)))
+    a, b = (jnp.where(unit == 0, 1, each / jnp.where(unit == 0, 1, unit)) for each in (x, f))
+    norm = jnp.sqrt(a * a + b * b)
+    return unit * norm, a / norm, b / norm
 
 
 def forbidden(x: Array, f: Array) -> Array:
@@ -131,9 +163,5 @@ def shortfall(x: Array, f: Array) -> Array:
     return jnp.where(f < 0, f, 0)
 
 
-def _stacked(residual: Residuals, x: Array, f: Array) -> Array:
-    return residual(x, f)[None]
-
-
-def _total(parts: Iterable[Array]) -> Array:
-    return reduce(operator.add, parts)
+def _as_list(residual: Residuals, x: Array, f: Array) -> list[Array]:
+    return [residual(x, f)]

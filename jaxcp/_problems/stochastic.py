@@ -8,16 +8,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.inputs import as_array, cast, on_device, shape_error
+from jaxcp._base.labels import labels_in
 from jaxcp._base.ncp import fischer_burmeister, minimum
 from jaxcp._base.pytree import all_finite, differentiable_only_if
 from jaxcp._base.status import Status
 from jaxcp._forms.maps import Maps
 from jaxcp._forms.scenarios import Common, Compromise, Residual
+from jaxcp._forms.sparse_maps import SparseMaps
+from jaxcp._linalg.operators import Operator
 from jaxcp._methods.base import Solver
 from jaxcp._methods.least_squares.feasible import FeasibleLevenbergMarquardt
+from jaxcp._methods.least_squares.scenario_newton import ScenarioNewton
 from jaxcp._problems.base import Problem
 from jaxcp._problems.lcp import LCP
-from jaxcp._problems.rectangular import read, vector
+from jaxcp._problems.rectangular import vector
+from jaxcp._problems.scenario_data import read_scenarios
 from jaxcp._xla.function import Function
 
 _SUM_TOLERANCE = 2e-3  # lets probabilities be rounded to three digits
@@ -32,27 +37,28 @@ class StochasticLCP(Problem):
     at least locally, and has a derivative. The solution's `f` holds each `f_j`, in shape (s, n).
 
     Args:
-        M: Shape (s, n, n), or (n, n) if the scenarios share it.
+        M: Shape (s, n, n), or (n, n) if the scenarios share it: an array, a sparse matrix
+            (scipy.sparse, BCOO or BCSR) or a list of s. Only a small one is ever made dense.
         q: Shape (s, n).
         probabilities: Shape (s,), positive and summing to one. None makes them equal.
     """
 
-    M: Array
+    M: Any
     q: Array
     probabilities: Array
 
     def __init__(self, M: Any, q: Any, probabilities: Any = None) -> None:
-        M, q, weights = read({"M": M, "q": q}, probabilities=probabilities).values()
-        if M.ndim not in (2, 3) or M.shape[-1] != M.shape[-2]:
+        M, q, weights = read_scenarios(M, q, probabilities)
+        if len(M.shape) not in (2, 3) or M.shape[-1] != M.shape[-2]:
             raise shape_error("M", M.shape, "square matrices (s, n, n), or one (n, n)")
-        n, count = M.shape[-1], len(M) if M.ndim == 3 else None
+        n, count = M.shape[-1], M.shape[0] if len(M.shape) == 3 else None
         vectors = q[..., 0] if q.ndim == 3 and q.shape[-1] == 1 else q
         if vectors.shape[1:] != (n,) or count not in (None, len(vectors)) or not vectors.size:
             raise shape_error("q", q.shape, f"a row for each scenario, ({count or 's'}, {n})")
         if weights is None:
             weights = jnp.full(len(vectors), 1 / len(vectors), M.dtype)
         weights = vector("probabilities", weights, len(vectors))
-        self._assign(M=on_device(M), q=on_device(vectors), probabilities=weights)
+        self._assign(M=M, q=on_device(vectors), probabilities=weights)
 
     def expected_value(self) -> LCP:
         """The problem with the mean M and the mean q."""
@@ -63,7 +69,9 @@ class StochasticLCP(Problem):
 
     def scenarios(self) -> LCP:
         """Each scenario as a problem of its own, in one batch."""
-        return LCP(self.M[None] if self.M.ndim == 2 else self.M, self.q)._note(self._notes)
+        maps = self._maps()
+        needs_axis = maps.is_shared and not isinstance(maps, SparseMaps)
+        return LCP(self.M[None] if needs_axis else self.M, self.q)._note(self._notes)
 
     def expected_residual(
         self, ncp: Callable[[Array, Array], Array] = minimum
@@ -75,7 +83,7 @@ class StochasticLCP(Problem):
         """The problem that accepts no compromise, and so can end INFEASIBLE."""
         problem = object.__new__(CommonSolution)
         problem._assign(**vars(self))
-        return problem
+        return problem._note(self._notes)
 
     def violations(self, z: Any) -> Array:
         """For each scenario, the largest entry of `|min(z, f_j)|`: zero where z solves it."""
@@ -88,9 +96,10 @@ class StochasticLCP(Problem):
         return form.value(self._point("z", z))
 
     def _maps(self) -> Maps:
-        return Maps(self.M, self.q)
+        return (SparseMaps if isinstance(self.M, Operator) else Maps)(self.M, self.q)
 
     def _point(self, name: str, z: Any) -> Array:
+        self._aligned(labels_in(**{name: z}))
         return vector(name, cast(as_array(name, z), self.q.dtype), self.q.shape[-1])
 
     def _guess(self, z0: Any) -> Array | None:
@@ -102,6 +111,11 @@ class StochasticLCP(Problem):
         return self._maps(), self.probabilities, _averaged(lax.stop_gradient(self))
 
     def _form(self, kind: type[Compromise], solver: Solver | None) -> Compromise:
+        if isinstance(solver, ScenarioNewton) and isinstance(self.M, Operator):
+            raise TypeError(
+                "ScenarioNewton needs a dense M. Use FeasibleLevenbergMarquardt or the default "
+                "(solver=None)"
+            )
         named = solver if isinstance(solver, FeasibleLevenbergMarquardt) else None
         method = named or FeasibleLevenbergMarquardt()
         return kind(*self._data(), p=method.p, weight=method.weight)
@@ -124,7 +138,7 @@ def _averaged(problem: StochasticLCP) -> Maps:
     given = problem.probabilities
     valid = (given > 0).all() & (jnp.abs(given.sum() - 1) <= _SUM_TOLERANCE)
     mean = problem._maps().mean(given)
-    return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), mean)
+    return mean._replace(q=jnp.where(valid, mean.q, jnp.nan))
 
 
 class CommonSolution(StochasticLCP):

@@ -7,7 +7,6 @@ from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.base import largest
 from jaxcp._forms.maps import Maps
 from jaxcp._forms.scenarios import Compromise, forbidden
-from jaxcp._linalg.dense import magnitude_matvec
 from jaxcp._verdict.base import Check
 from jaxcp._verdict.rows import Rows, Slopes, full_check_rows, greatest_unknown, quick_check_rows
 from jaxcp._verdict.tolerance import is_slack, rounding_allowance, zero_tolerance
@@ -20,7 +19,7 @@ def quick_check(form: Compromise, point: Array, tol: Array | None) -> Check:
         return Check.of(f, residual, (forbidden(point[None], f) <= tol).all())
     rows = _rows(form, point, f)
     # The mean stands in for each scenario's reach, which saves a pass over them all.
-    reach = magnitude_matvec(form.mean.M, jnp.sign(point))[None] * largest(point)
+    reach = form.mean.reach(jnp.sign(point)) * largest(point)
     noise = rounding_allowance(form.maps.q, reach)
     check = quick_check_rows(rows, f, residual, noise)
     sharp = (rows.violation <= 0.1 * relative_tolerance(f.dtype) * rows.terms + noise).all()
@@ -33,14 +32,22 @@ def solves_all(form: Compromise, point: Array, residual: Array, is_in_doubt: Arr
     def full_check() -> Array:
         rows, M = _rows(form, point, form.maps(point)), form.mean.M
 
+        def product(x: Array) -> Array:
+            return form.mean._replace(q=jnp.zeros_like(form.maps.q))(x)
+
         def magnitudes(sizes: Array) -> Array:
             return jnp.broadcast_to(form.maps.reach(sizes), form.maps.q.shape)
 
-        slopes = Slopes(M, magnitudes, point, (rows.terms > 0).all(axis=0))
+        slopes = Slopes(product, magnitudes, point, (rows.terms > 0).all(axis=0))
         return full_check_rows(rows, slopes, greatest_unknown(M, point))
 
-    is_near = residual <= data_tolerance(point.dtype) * largest(form.maps.q)
-    return lax.cond(is_in_doubt & is_near, full_check, lambda: jnp.array(False))
+    is_needed = is_in_doubt & is_near_solution(form, residual)
+    return lax.cond(is_needed, full_check, lambda: jnp.array(False))
+
+
+def is_near_solution(form: Compromise, residual: Array) -> Array:
+    """False if the default tolerance must refuse a point with this residual."""
+    return residual <= data_tolerance(residual.dtype) * largest(form.maps.q)
 
 
 def proves_conflict(maps: Maps, y: Array) -> Array:

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxcp._base.precision import data_tolerance, epsilon, relative_tolerance
 from jaxcp._forms.base import largest
+from jaxcp._forms.blocks import total
 from jaxcp._forms.sampled import Sampled
 from jaxcp._forms.scenarios import Residual, Scenarios, forbidden
 from jaxcp._verdict.base import Check
@@ -18,11 +19,14 @@ def is_stationary(form: Scenarios, x: Array, gradient: Array) -> Array:
     """Whether the gradient's forbidden part is small beside the terms that it sums."""
     eps, tolerance = epsilon(x.dtype), relative_tolerance(x.dtype)
     blocks = form.blocks()
-    terms = jnp.stack([block.gradient_terms(x, 8 * eps / tolerance) for block in blocks])
-    terms = terms.sum(axis=0)
+    sizes = [block.maps.terms(x) for block in blocks]
+    terms = total(
+        block.gradient_terms(x, size, 8 * eps / tolerance)
+        for block, size in zip(blocks, sizes, strict=True)
+    )
     level = forbidden(x, gradient) <= tolerance * terms
     # Far out, a merit that only tends to its infimum is as level as rounding can tell.
-    reach = largest(form.maps.terms(x))
+    reach = largest(sizes[-1])
     bounded = eps * reach <= data_tolerance(x.dtype) * largest(form.maps.q)
     return (level & jnp.isfinite(terms) & ~_has_faded(form, x, terms)).all() & bounded
 
@@ -54,7 +58,8 @@ def check_sampled(form: Sampled, point: Array, tol: Array | None) -> Check:
     held_out = jnp.concatenate([form.maps.M, form.maps.q[:, :, None]], axis=2)
     losses, each = jax.vmap(jax.value_and_grad(form.loss), (None, 0))(point, held_out)
     gradient, error = each.mean(axis=0), each.std(axis=0) / len(each) ** 0.5
-    margin = _STANDARD_ERRORS * error + form.blocks()[0].gradient_terms(point, 1.0) * _FLOOR
+    terms = form.blocks()[0].gradient_terms(point, form.maps.terms(point), 1.0)
+    margin = _STANDARD_ERRORS * error + _FLOOR * terms
     level = jnp.where(point > 0, jnp.abs(gradient), -gradient) <= margin
     check = Check.of(form.maps(point), largest(jnp.minimum(point, gradient)), level.all())
     # So lenient a test is no reason to stop early.

@@ -160,6 +160,14 @@ def test_the_default_finds_common_solutions_and_compromises_of_any_size(rng):
         assert_local_minimum(lambda x, data=data: theta(unit * x, *data) / unit**2, z, 1e-9)
 
 
+def test_newton_finds_the_same_compromises_to_full_accuracy(rng, dtype):
+    data, _ = instances(rng, dtype, noise=0.3)
+    solution = solve_each(StochasticLCP, data, jaxcp.ScenarioNewton())
+    assert (solution.status == Status.STATIONARY).all()
+    expected = solve_each(StochasticLCP, data, FEASIBLE).z
+    np.testing.assert_allclose(solution.z, expected, atol=limit(dtype))
+
+
 def test_a_warm_start_saves_steps(rng):
     problem = StochasticLCP(*murty(3))
     cold = jaxcp.solve(problem, FEASIBLE, z0=np.zeros(3))
@@ -211,6 +219,9 @@ def test_sums_over_many_scenarios_are_taken_in_pieces(rng):
     M, weights = rng.standard_normal((5000, 3, 3)), rng.random((5000, 3))
     expected = np.einsum("jia,ji,jib", M, weights, M)
     np.testing.assert_allclose(Maps(M, weights).gram(weights), expected, atol=1e-9)
+    weights[weights < 0.9] = 0
+    expected = np.einsum("jia,ji,jib", M, weights, M)
+    np.testing.assert_allclose(Maps(M, weights).gram_of_few(weights), expected, atol=1e-9)
 
 
 def test_the_expected_value_is_the_weighted_mean():

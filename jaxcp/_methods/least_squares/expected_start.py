@@ -1,6 +1,7 @@
-"""The default for stochastic problems: descend from the solution of the expected-value problem."""
+"""Descend on a stochastic problem from the solution of its expected-value problem."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -9,49 +10,50 @@ from jax import Array, lax
 
 from jaxcp._base.precision import data_tolerance
 from jaxcp._base.status import Status
-from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
+from jaxcp._forms.maps import Maps
 from jaxcp._forms.scenarios import Residual, Scenarios
 from jaxcp._methods.base import Attempt, Limits, Solver
-from jaxcp._methods.least_squares.feasible import FeasibleLevenbergMarquardt
 
 
 @dataclasses.dataclass(frozen=True)
-class FromExpectedValue(FeasibleLevenbergMarquardt):
-    """A common solution also solves the expected-value problem, which `on_mean` try in turn."""
+class FromExpectedValue(Solver):
+    """Run `method` from the expected-value solution, since a common solution is one of those.
 
-    on_mean: tuple[Solver, ...] = ()
+    An expected residual is also minimised from zero, and the lower minimum kept. A `z0` replaces
+    these starts, unless the expected-value solution is far better.
+    """
+
+    method: Solver
+    solve_mean: Callable[[Maps, Array | None], Attempt]
+    """Takes the mean of the maps, and the clock."""
+
+    _accepts = (Scenarios,)
+
+    def _step_cap(self, form: Scenarios) -> int:
+        return self.method._step_cap(form)
 
     def _run(
         self, form: Scenarios, start: Array, limits: Limits, before: Attempt | None
     ) -> Attempt:
-        descend = partial(super()._run, form, limits=limits, before=before)
-        hint = form.starting_point(self._solve_mean(form, limits))
-        starts = jnp.stack([hint, start])
+        descend = partial(self.method._run, form, limits=limits, before=before)
+        mean = self.solve_mean(form.mean, limits.clock)
+        # A near miss is as good a start. The point of a failure may be far out on a ray.
+        is_near = mean.residual <= data_tolerance(start.dtype) * largest(form.mean.q)
+        expected = form.starting_point(jnp.where(is_near, mean.point, 0))
         if limits.warm:
-            # The user's start chooses among local minima, but must not lose a common solution.
-            values = lax.map(form.value, starts)
-            return descend(jnp.where(values[1] <= 1e6 * values[0], start, hint))
+            # A later stage is given zero if the user gave no start.
+            is_given = before is None or (start > 0).any()
+            return descend(jnp.where(is_given, better_start(form, start, expected), expected))
         if not isinstance(form, Residual):
-            return descend(hint)
+            return descend(expected)
         # An expected residual has many local minima, and neither start is always the better.
-        attempts = lax.map(descend, starts)
+        attempts = lax.map(descend, jnp.stack([expected, start]))
         best = jnp.lexsort((attempts.merit, attempts.status != Status.SOLVED))[0]
         return jax.tree.map(lambda field: field[best], attempts)
 
-    def _solve_mean(self, form: Scenarios, limits: Limits) -> Array:
-        box = AffineBox(form.mean.M, form.mean.q[0])
 
-        def run(solver: Solver) -> tuple[Array, Array]:
-            cap = jnp.int32(solver._step_cap(box))
-            own = limits._replace(tol=None, max_steps=cap, history=None, warm=False)
-            attempt = solver._run(box, box.zeros, own, None)
-            # A near miss is as good a start. The point of a failure may be far out on a ray.
-            is_near = attempt.residual <= data_tolerance(box.q.dtype) * largest(box.q)
-            ended = is_near | (attempt.status == Status.INFEASIBLE)
-            return jnp.where(is_near, attempt.point, 0), ended
-
-        outcome = run(self.on_mean[0])
-        for solver in self.on_mean[1:]:
-            outcome = lax.cond(outcome[1], lambda same: same, lambda _, s=solver: run(s), outcome)
-        return outcome[0]
+def better_start(form: Scenarios, given: Array, expected: Array) -> Array:
+    """The user's start chooses among local minima, but must not lose a common solution."""
+    values = lax.map(form.value, jnp.stack([given, expected]))
+    return jnp.where(values[0] <= 1e6 * values[1], given, expected)

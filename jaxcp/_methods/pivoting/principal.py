@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcp._base.precision import epsilon
+from jaxcp._base.precision import data_tolerance, epsilon
 from jaxcp._base.pytree import select
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
 from jaxcp._linalg.dense import SMALL, diagonal, entry, logarithm, pick
 from jaxcp._methods.terminating import TerminatingSolver
 from jaxcp._xla.fusion import computed_first, widened
-from jaxcp._xla.native import LONGEST_REDUCTION, vectorisable
+from jaxcp._xla.native import LONGEST_REDUCTION, native, vectorisable
 
 _NEAR = 0.15  # a start with a larger relative residual takes more pivots than no start does
 
@@ -121,6 +121,24 @@ class PrincipalPivoting(TerminatingSolver):
         return jnp.where(_may_have_left_branch(state, state.guess, z, f), state.guess.z, z)
 
 
+def solve_by_pivoting(form: AffineBox) -> tuple[Array, Array]:
+    """For the subproblem of another method: the last point, and whether it seems a solution."""
+    method = PrincipalPivoting()
+
+    def run(form: AffineBox) -> tuple[Array, Array]:
+        start, cap = form.starting_point(None), method._step_cap(form)
+        state, _ = lax.while_loop(
+            lambda loop: loop[0].going & (loop[1] < cap),
+            lambda loop: (method._step(form, loop[0]), loop[1] + 1),
+            (method._init(form, start, form.evaluate_cold(start), False), jnp.int32(0)),
+        )
+        allowed = data_tolerance(start.dtype) * largest(form.q)
+        is_solved = (_violations(state.basic, state.roles)[0] <= allowed).all()
+        return method._point(form, state), is_solved
+
+    return (native(run) if method._has_native_steps(form) else run)(form)
+
+
 def _is_far(
     form: AffineBox, slopes: Array, start: Array, f: Array, origin: Array, f_at_origin: Array
 ) -> Array:
@@ -166,6 +184,15 @@ def _swap(
     return swapped, excess, jnp.abs(scale) * roles.held - excess
 
 
+def _violations(basic: Array, roles: _Roles) -> tuple[Array, Array]:
+    """How far each basic variable is out of range, and which unknowns are held off their bounds."""
+    if roles.least is not None and roles.most is not None:
+        violation = jnp.where(basic < roles.least, roles.least - basic, basic - roles.most)
+        return violation, (roles.least == roles.most) & (roles.scale > 0)
+    is_inside = jnp.zeros(len(basic), bool) if roles.held is None else roles.held > 0
+    return jnp.where(is_inside, jnp.abs(basic), -basic), is_inside
+
+
 def _choose(
     tableau: Array,
     pivots: Array,
@@ -180,13 +207,7 @@ def _choose(
     swing = jnp.where(jnp.abs(basic) > swing, jnp.abs(basic), swing)
     # An unknown that is held between its bounds enters even if its f is zero for now, since
     # others may have no pivot until it has.
-    violation, is_inside = -basic, jnp.zeros(len(basic), bool)
-    if roles.least is not None and roles.most is not None:
-        violation = jnp.where(basic < roles.least, roles.least - basic, basic - roles.most)
-        is_inside = (roles.least == roles.most) & (roles.scale > 0)
-    elif roles.held is not None:
-        is_inside = roles.held > 0
-        violation = jnp.where(is_inside, jnp.abs(basic), violation)
+    violation, is_inside = _violations(basic, roles)
     eligible = ((violation > 0) | is_inside) & (pivots > epsilon(basic.dtype) ** 0.7 * peak)
     merit = (logarithm(violation) >> 1) - (logarithm(pivots) >> 2)
     return _State(tableau, pivots, basic, roles, peak, swing, guess, *pick(merit, eligible))

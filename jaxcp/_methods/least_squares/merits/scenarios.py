@@ -1,15 +1,15 @@
 """The merit of a stochastic problem. Its many rows are summed into an n by n system."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from jaxcp._base.precision import epsilon
-from jaxcp._forms.maps import ALL, Chosen
-from jaxcp._forms.scenarios import Scenarios, Walls
-from jaxcp._linalg.dense import diagonal, diagonal_matrix, matmul, matvec
+from jaxcp._forms.blocks import total
+from jaxcp._forms.maps import ALL, Chosen, Maps
+from jaxcp._forms.scenarios import Penalties, Scenarios
+from jaxcp._linalg.gram import as_operator, solve_definite
 from jaxcp._methods.least_squares.merits.base import Direction, Merit, step_to_bounds
 
 # Above _LARGE unknowns, a step in which at most one in _FEW can move works on those alone.
@@ -37,8 +37,7 @@ class ScenariosMerit(Merit):
     def candidate(self, v: Array) -> Array:
         """v as a common solution would have it: zero where the mean of f is the larger."""
         mean = self.form.mean
-        slope = jnp.abs(mean.M).max(axis=0)
-        return jnp.where(slope * v < mean(v)[0], 0, v)
+        return jnp.where(mean.column_sizes() * v < mean(v)[0], 0, v)
 
     def value(self, v: Array) -> Array:
         return self.form.value(v)
@@ -60,24 +59,26 @@ class ScenariosMerit(Merit):
             zeros = jnp.zeros_like(v)
             return Direction(zeros.at[chosen].set(step), gradient, zeros.at[chosen].set(curvature))
 
-        return lax.cond(movable.sum() <= n // _FEW, in_few, in_all) if n > _LARGE else in_all()
+        if n <= _LARGE or self.form.is_sparse:
+            return in_all()
+        return lax.cond(movable.sum() <= n // _FEW, in_few, in_all)
 
     def _newton(
         self, v: Array, gradient: Array, damping: Array, curved: Array | bool, chosen: Chosen
     ) -> Direction:
         blocks, x, gradient = self.form.blocks(), v[chosen], gradient[chosen]
-        fixed = sum(block.hessian(v, False, chosen) for block in blocks if not block.paired)
-        walls = self.form.walls(v)
-        if walls is not None:
-            walls = walls._replace(normals=walls.normals[:, chosen])
+        fixed = [block.hessian(v, False, chosen) for block in blocks if not block.paired]
+        penalties = self.form.inactive_penalties(v)
 
         def attempt(state: tuple[Direction, Array, Array]) -> tuple[Direction, Array, Array]:
             _, exact, _ = state
-            paired = (each.hessian(v, exact, chosen) for each in blocks if each.paired)
-            hessian = jnp.asarray(sum(paired, fixed))
-            step = _damped_step(x, gradient, hessian, damping, walls)
-            again = exact & ~jnp.isfinite(step).all()
-            return Direction(step, gradient, jnp.abs(diagonal(hessian))), jnp.array(False), again
+            hessian = total(
+                fixed + [each.hessian(v, exact, chosen) for each in blocks if each.paired]
+            )
+            step = _damped_step(x, gradient, hessian, damping, penalties, chosen)
+            again = exact & ~((gradient * step).sum() < 0)
+            curvature = jnp.abs(as_operator(hessian).diagonal())
+            return Direction(step, gradient, curvature), jnp.array(False), again
 
         start = Direction(x, x, x), jnp.asarray(curved), jnp.array(True)
         return lax.while_loop(lambda state: state[2], attempt, start)[0]
@@ -87,52 +88,55 @@ class _Round(NamedTuple):
     step: Array
     held: Array
     """The unknowns that the step puts on their bound."""
-    met: Array
-    """The walls that it takes into account."""
+    active: Array
+    """The penalties that it takes into account."""
     number: Array
     going: Array
 
 
 def _damped_step(
-    x: Array, gradient: Array, hessian: Array, damping: Array, walls: Walls | None
+    x: Array,
+    gradient: Array,
+    hessian: Any,
+    damping: Array,
+    penalties: Penalties | None,
+    chosen: Chosen,
 ) -> Array:
-    """Minimise the damped model, and again with the bounds and walls that spoil the step, if any.
+    """Minimise the damped model, and again with any bounds and penalties that the step runs into.
 
-    A search could not do that: beside a steep wall only a sliver of the step descends.
+    A line search could not do that: beside a steep penalty, only a very short step descends.
     """
-    eps, curvature = epsilon(x.dtype), jnp.abs(diagonal(hessian))
+    eps, curvature = epsilon(x.dtype), jnp.abs(as_operator(hessian).diagonal())
     idle = (curvature == 0) | ((x == 0) & (gradient == 0))
 
+    def rows_after(rows: Maps, step: Array) -> Array:
+        return rows(jnp.zeros_like(rows.q[0]).at[chosen].set(step))
+
     def solve(last: _Round) -> _Round:
-        system, slope = hessian + diagonal_matrix(damping * curvature), gradient
-        if walls is not None:
-            springs = jnp.where(last.met, walls.stiffness, 0)[:, None] * walls.normals
-            system += matmul(springs.T, walls.normals)
-            slope -= matvec(walls.distance, springs)
-        landing, still = jnp.where(last.held, -x, 0), last.held | idle
-        scale = jnp.where(still, 0, lax.rsqrt(jnp.abs(diagonal(system))))
-        right = scale * (slope + matvec(system, landing))
-        system = scale[:, None] * system * scale[None, :]
-        system += diagonal_matrix(jnp.where(still, 1, jnp.full_like(x, 10 * eps)))
-        factor = lax.linalg.cholesky(system, symmetrize_input=False)
-        step = landing - scale * cho_solve((factor, True), right)
-        inside, met = jnp.maximum(step, -x), last.met
-        change = (inside * (gradient + matvec(hessian, inside) / 2)).sum()
-        if walls is not None:
-            met |= (matvec(walls.normals, step) > walls.distance) & (walls.stiffness > 0)
-            depth = jnp.maximum(matvec(walls.normals, inside) - walls.distance, 0)
-            change += (walls.stiffness * depth * depth).sum() / 2
-        # Walls come first, since a bound may have been crossed only for want of them.
-        held = last.held | ((x + step <= 0) & ~idle & (met == last.met).all())
-        promise = -(gradient * step).sum()
-        descends, is_spoilt = promise > 0, change > -promise / 4
-        going = descends & is_spoilt & ((held != last.held).any() | (met != last.met).any())
+        system, slope = hessian, gradient
+        if penalties is not None:
+            rows, weights = penalties.rows, jnp.where(last.active, penalties.weights, 0)
+            system += rows.gram(weights, chosen)
+            slope += rows.pull_back(weights * rows.q)[chosen]
+        system, to_bound = as_operator(system), jnp.where(last.held, -x, 0)
+        free, right = ~(last.held | idle), slope + system @ to_bound
+        step = to_bound - solve_definite(system, free, damping * curvature, right)
+        inside, active = jnp.maximum(step, -x), last.active
+        change = (inside * (gradient + as_operator(hessian) @ inside / 2)).sum()
+        if penalties is not None:
+            active |= (rows_after(rows, step) > 0) & (penalties.weights > 0)
+            change += (penalties.weights * jnp.maximum(rows_after(rows, inside), 0) ** 2).sum() / 2
+        # Penalties come first, since a bound may have been crossed only for want of them.
+        held = last.held | ((x + step <= 0) & ~idle & (active == last.active).all())
+        decrement = -(gradient * step).sum()
+        descends, is_poor = decrement > 0, change > -decrement / 4
+        going = descends & is_poor & ((held != last.held).any() | (active != last.active).any())
         step = jnp.where(descends | (last.number == 0), step, last.step)
-        return _Round(step, held, met, last.number + 1, going & (last.number < _ROUNDS))
+        return _Round(step, held, active, last.number + 1, going & (last.number < _ROUNDS))
 
     held, _ = step_to_bounds(x, gradient, curvature, 0, jnp.inf)
-    met = jnp.zeros(0 if walls is None else len(walls.distance), bool)
-    first = _Round(x, held, met, jnp.int32(0), jnp.array(True))
+    active = jnp.zeros(0 if penalties is None else penalties.weights.shape, bool)
+    first = _Round(x, held, active, jnp.int32(0), jnp.array(True))
     step = lax.while_loop(lambda last: last.going, solve, first).step
     # Damping alone would let an unknown approach its bound for ever.
     arrives = x + step <= jnp.minimum(2 * damping + eps**0.5, 0.01) * x

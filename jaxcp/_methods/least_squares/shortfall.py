@@ -4,7 +4,6 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 from jax.tree_util import Partial
 
 from jaxcp._base.precision import epsilon
@@ -12,34 +11,37 @@ from jaxcp._base.status import Status
 from jaxcp._forms.base import largest
 from jaxcp._forms.maps import Maps
 from jaxcp._forms.scenarios import Common, Residual, shortfall
-from jaxcp._linalg.dense import diagonal_matrix
+from jaxcp._linalg.gram import as_operator, solve_definite
 from jaxcp._linalg.scaling import power_of_two
 from jaxcp._methods.base import Attempt, Limits, Solver
-from jaxcp._methods.least_squares.feasible import FeasibleLevenbergMarquardt
 from jaxcp._verdict.scenarios import proves_conflict
 
 _REFINEMENTS = 6
-_DESCENT = FeasibleLevenbergMarquardt()
 
 
 @dataclasses.dataclass(frozen=True)
-class Conflict(Solver):
-    """A later stage that minimises the squared shortfalls alone.
+class LeastShortfall(Solver):
+    """A later stage, which proves that the scenarios of a `common_solution()` conflict.
 
-    That is convex, and a shortfall that remains at its minimum is a Farkas vector.
+    It minimises the sum of the squares of each `min(f_j, 0)` over `z >= 0`. That is convex, and a
+    shortfall that remains at its minimum is a Farkas vector. It does not look for a solution.
     """
 
+    method: Solver
+
+    _accepts = (Common,)
+
     def _step_cap(self, form: Common) -> int:
-        return _DESCENT._step_cap(form)
+        return self.method._step_cap(form)
 
     def _run(self, form: Common, start: Array, limits: Limits, before: Attempt | None) -> Attempt:
         assert before is not None
         equal = jnp.ones_like(form.probabilities)
         signs = Residual(form.maps, equal, form.mean, ncp=Partial(shortfall))
         own = limits._replace(tol=None, max_steps=limits.max_steps - before.steps, history=None)
-        least = _DESCENT._run(signs, form.starting_point(None), own, None)
+        least = self.method._run(signs, form.starting_point(None), own, None)
         y = _farkas_vector(form.maps, least.point)
-        proven = proves_conflict(form.maps, y)
+        proven = proves_conflict(form.maps, y) & form.is_valid()
         return before._replace(
             status=jnp.where(proven, Status.INFEASIBLE, before.status),
             steps=before.steps + least.steps,
@@ -53,12 +55,9 @@ def _farkas_vector(maps: Maps, x: Array) -> Array:
 
     def refine(_: Array, y: Array) -> Array:
         # Each entry changes in proportion to itself, so that none turns negative.
-        slopes, gram = maps.pull_back(y), maps.gram(y)
-        level = slopes > -(eps**0.5) * maps.pull_back_terms(y)
-        scale = jnp.where(level & (jnp.diagonal(gram) > 0), lax.rsqrt(jnp.diagonal(gram)), 0)
-        ridge = diagonal_matrix(jnp.where(scale > 0, 16 * eps, jnp.ones_like(x)))
-        factor = lax.linalg.cholesky(scale[:, None] * gram * scale[None, :] + ridge)
-        kept = 1 - linear(scale * cho_solve((factor, True), scale * slopes))
+        slopes, gram = maps.pull_back(y), as_operator(maps.gram(y))
+        vanishes = (slopes > -(eps**0.5) * maps.pull_back_terms(y)) & (gram.diagonal() > 0)
+        kept = 1 - linear(solve_definite(gram, vanishes, 0.0, slopes))
         return jnp.where(kept > 0.01, kept * y, 0)
 
     y = -maps(x)
