@@ -1,6 +1,8 @@
 """Time the default solver beside its peers on the same data, and check every answer.
 
-python benchmarks/speed.py [dense fallbacks gradient cournot large latency variants] [--plot FILE]
+python benchmarks/speed.py [PART ...] [--plot FILE]
+
+The parts are dense, fallbacks, gradient, cournot, large, latency, variants and starts.
 """
 
 import argparse
@@ -91,7 +93,7 @@ def fallbacks(_):
     print_header("n", "default", "first stage", "ratio", "failed")
     for n in SIZES:
         M, q = map(jnp.asarray, families.symmetric(np.random.default_rng(n), batch_size(n) // 2, n))
-        solvers = None, jaxcp.PrincipalPivoting() if n <= 64 else jaxcp.BlockPivoting()
+        solvers = None, jaxcp.PrincipalPivoting() if n <= 128 else jaxcp.BlockPivoting()
         # Both return the whole Solution, or XLA would drop from one what the other computes.
         runs = [jax.jit(partial(jaxcp.solve, solver=solver)) for solver in solvers]
         times, results = race({k: partial(run, jaxcp.LCP(M, q)) for k, run in enumerate(runs)}, 41)
@@ -229,9 +231,6 @@ def variants(_):
         single = M.astype(np.float32), q.astype(np.float32)
         compare("float32, to 1e-3", M, q, batched, *single, accuracy=1e-3)
         compare("shared M", M[:1], q, shared, M[0], q)
-        z0, nearby = batched(M, q), q + 0.01 * rng.standard_normal(q.shape)
-        compare("start at the answer", M, q, batched, M, q, z0)
-        compare("start from q moved by 1%", M, nearby, batched, M, nearby, z0)
         for name, family in (
             ("condition 1e6", families.ill_conditioned),
             ("friction", families.friction),
@@ -240,8 +239,25 @@ def variants(_):
             compare(name, M, q, batched, M, q)
 
 
+def starts(_):
+    """The time through `jit(vmap(solve))` from a start, over that with none."""
+    print_header("family", "n", "cold, µs", "answer", "q moved by 1%", "by 10%", "bad", "failed")
+    batched = jax.jit(jax.vmap(z_of))
+    for n in 12, 40:
+        for family in FAMILIES:
+            rng = np.random.default_rng(n)
+            M, q = map(jnp.asarray, family(rng, batch_size(n, 2**21), n))
+            guesses = [batched(M, q + x * rng.standard_normal(q.shape)) for x in (0, 0.01, 0.1)]
+            guesses = None, *guesses, jnp.asarray(rng.uniform(0, 3, q.shape))
+            runs = {k: partial(batched, M, q, z0) for k, z0 in enumerate(guesses)}
+            times, results = race(runs, 11)
+            cold, *warm = times.values()
+            failed = sum(failures(M, q, z) for z in results.values())
+            print_row(family.__name__, n, cold / len(q) * 1e6, *(x / cold for x in warm), failed)
+
+
 def main():
-    functions = dense, fallbacks, gradient, cournot, large, latency, variants
+    functions = dense, fallbacks, gradient, cournot, large, latency, variants, starts
     parts = {part.__name__: part for part in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help="all by default")
