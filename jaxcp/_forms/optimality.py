@@ -8,10 +8,11 @@ from jax import Array
 
 from jaxcp._base.inputs import AnyArray
 from jaxcp._base.pytree import Node, finite_or_zero
-from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import Form
 from jaxcp._forms.box import Box
 from jaxcp._forms.large import LargeBox
+from jaxcp._forms.pairs import Pairs
+from jaxcp._forms.program import Program
 from jaxcp._linalg.operators import Dense, Operator
 
 
@@ -41,9 +42,7 @@ class Optimality(Node):
     players: list[Players] | None
     """None stands for one player with all unknowns and constraints."""
     is_convex: Array | None
-    """For a quadratic program without `matrices`, whether it is known to be convex."""
-    matrices: tuple[Array, ...] | None
-    """If the form is no box problem: P, q, G, h, A and b."""
+    """For a quadratic program that is stated as a box problem, whether it is certainly convex."""
 
     def __init__(
         self,
@@ -52,25 +51,18 @@ class Optimality(Node):
         retries: bool,
         players: list[Players] | None = None,
         is_convex: Array | None = None,
-        matrices: tuple[Array, ...] | None = None,
     ) -> None:
         self._assign(primal=primal, policy=policy, retries=retries, players=players)
-        self._assign(is_convex=is_convex, matrices=matrices)
+        self._assign(is_convex=is_convex)
 
     def box(self, form: Form) -> Box:
-        if self.matrices is None:
-            assert isinstance(form, Box)
+        if isinstance(form, Box):
             return form
-        P, q, G, h, A, b = self.matrices
-        rows, is_off = jnp.concatenate([G, A]), h == jnp.inf
-        M = jnp.block([[P, rows.T], [-rows, jnp.zeros(2 * (len(rows),), q.dtype)]])
-        free, any_sign = jnp.full_like(q, jnp.inf), jnp.full_like(b, jnp.inf)
-        return AffineBox(
-            M,
-            jnp.concatenate([q, jnp.where(is_off, 0, h), b]),
-            jnp.concatenate([-free, jnp.zeros_like(h), -any_sign]),
-            jnp.concatenate([free, jnp.where(is_off, 0, jnp.full_like(h, jnp.inf)), any_sign]),
-        )
+        assert isinstance(form, Program | Pairs)
+        box = (form if isinstance(form, Program) else Program.of(form)).as_box()
+        # A row that is switched off has its multiplier fixed at zero.
+        is_off, unlimited = box.q == jnp.inf, jnp.full_like(box.q, jnp.inf)
+        return box._replace(q=jnp.where(is_off, 0, box.q), upper=jnp.where(is_off, 0, unlimited))
 
     def groups(self, point: Array) -> list[Players]:
         if self.players is not None:

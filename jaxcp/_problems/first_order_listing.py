@@ -11,17 +11,17 @@ from jaxcp._base.labels import Axes, Labels, axes_for, path_name, unknown_axes
 from jaxcp._base.listing import Block, Rows, block, row_names
 from jaxcp._base.solution import Solution
 from jaxcp._base.status import Status
-from jaxcp._problems.first_order import FirstOrder, Player
+from jaxcp._problems.first_order import FirstOrder, divide
+from jaxcp._problems.first_order_players import Player
 
 
 def listing(conditions: FirstOrder, solution: Solution, labels: Labels) -> Rows:
     """`conditions` must have the solution as its start."""
     unknowns, own_axes = _unknowns(conditions, solution, labels)
-    sizes = [sum(player.unknowns.sizes) for player in conditions.players]
-    parts: list[Any] = np.split(np.asarray(conditions.start), np.cumsum(sizes))[:-1]
+    parts, _ = divide(conditions.players, np.asarray(conditions.start))
     constraints: list[Block] = []
     objectives = []
-    for player in filter(None, [*conditions.players, conditions.shared]):
+    for player in conditions.players:
         values, count = np.asarray(player.function(*parts)), math.prod(player.main)
         axes = own_axes.get(player.name, ())
         constraints += _constraints(player, values[count:], solution, axes)
@@ -36,7 +36,7 @@ def _unknowns(
     conditions: FirstOrder, solution: Solution, labels: Labels
 ) -> tuple[list[Block], dict[Any, Axes]]:
     """Also, for each player, the labels of its first array."""
-    is_game, leaves = conditions.is_game, jax.tree.leaves_with_path(solution.z)
+    is_game, leaves = conditions.players[0].name is not None, jax.tree.leaves_with_path(solution.z)
     ends = np.cumsum([leaf.size for _, leaf in leaves])
     lower, upper = (
         np.split(np.broadcast_to(bound, conditions.start.shape), ends)
@@ -57,7 +57,7 @@ def _unknowns(
 def _constraints(
     player: Player, values: np.ndarray, solution: Solution, own: Axes
 ) -> Iterator[Block]:
-    parts = np.split(values, player.constraint_counts[:1])
+    parts = np.split(values, [player.inequality.size])
     for kind, part, found in zip(
         ("inequality", "equality"), parts, solution.multipliers, strict=True
     ):

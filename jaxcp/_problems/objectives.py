@@ -1,7 +1,6 @@
 """Problems that are stated by objectives: one program, or a game of several players."""
 
 import abc
-import difflib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -15,9 +14,10 @@ from jaxcp._base.solution import Solution
 from jaxcp._forms.base import Form
 from jaxcp._methods.base import Solver
 from jaxcp._problems.base import Problem
-from jaxcp._problems.first_order import SHARED, FirstOrder, Statement
+from jaxcp._problems.first_order import FirstOrder
 from jaxcp._problems.first_order_listing import listing
-from jaxcp._problems.layout import unknowns
+from jaxcp._problems.first_order_players import SHARED, Statement, suggestion
+from jaxcp._problems.layout import Layout, unknowns
 from jaxcp._problems.mcp import MCP
 
 
@@ -87,8 +87,7 @@ class _Program(_ByObjectives):
         return math.inf if self._upper is None else self._upper
 
     def _prepared(self, z0: Any, solver: Solver | None) -> FirstOrder:
-        start = _start(self, z0, f"solve needs z0 for {type(self).__name__}")
-        return FirstOrder([_statement(None, self)], None, (), start, solver)
+        return FirstOrder([_statement(None, self, z0)], (), solver)
 
 
 class Minimize(_Program):
@@ -157,8 +156,8 @@ class Game(_ByObjectives):
                 "players must be a dictionary such as {'firm': Maximize(profit)}, but got "
                 + type(players).__name__
             )
-        if not players or SHARED in players:
-            raise ValueError(f"players must hold at least one, and none may be called {SHARED!r}")
+        if not players or SHARED in players or None in players:
+            raise ValueError(f"players must hold at least one, and none called {SHARED!r} or None")
         for name, player in players.items():
             if not isinstance(player, _Program | MCP):
                 raise TypeError(
@@ -177,33 +176,34 @@ class Game(_ByObjectives):
             )
         given = {} if z0 is None else dict(z0)
         for key in given.keys() - self.players.keys():
-            close = difflib.get_close_matches(str(key), list(map(str, names)), n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"They are {names[:20]}."
+            hint = suggestion(key, names)
             raise ValueError(f"z0 has the key {key!r}, which is none of the players. {hint}")
-        start = {
-            name: _start(self.players[name], given.get(name), f"solve needs z0[{name!r}]")
-            for name in names
-        }
-        statements = [_statement(name, self.players[name]) for name in names]
-        shared = Statement(SHARED, 0, None, self.inequality, self.equality, None, None, (), {})
-        return FirstOrder(statements, shared, self.args, start, solver)
+        statements = [_statement(name, self.players[name], given.get(name)) for name in names]
+        if self.inequality or self.equality:
+            statements.append(Statement(SHARED, 0, None, self.inequality, self.equality))
+        return FirstOrder(statements, self.args, solver)
 
 
-def _statement(name: Any, player: _Program | MCP) -> Statement:
-    rest = player.lower, player.upper, player.args, player._labels
+def _statement(name: Any, player: _Program | MCP, z0: Any) -> Statement:
+    data = _start(name, player, z0), player.lower, player.upper, player.args, player._labels
     if isinstance(player, MCP):
-        return Statement(name, 0, player.f, None, None, *rest)
+        return Statement(name, 0, player.f, None, None, *data)
     return Statement(
-        name, player._sign, player.objective, player.inequality, player.equality, *rest
+        name, player._sign, player.objective, player.inequality, player.equality, *data
     )
 
 
-def _start(player: _Program | MCP, z0: Any, need: str) -> Any:
+def _start(name: Any, player: _Program | MCP, z0: Any) -> Layout:
     """Without z0, as for an `MCP`, an array of bounds may give the shape."""
-    if z0 is not None:
-        return z0
     try:
-        layout = unknowns(None, player._lower, player._upper)
-    except ValueError:
-        raise ValueError(f"{need}: a start, which also gives the unknowns their shape") from None
-    return layout.structure.unflatten(layout.leaves)
+        return unknowns(z0, player._lower, player._upper)
+    except (TypeError, ValueError) as error:
+        if z0 is not None:
+            raise type(error)(str(error).replace("z0", _start_name(name), 1)) from None
+        raise ValueError(
+            f"solve needs {_start_name(name)}: a start, which also gives the unknowns their shape"
+        ) from None
+
+
+def _start_name(name: Any) -> str:
+    return "z0" if name is None else f"z0[{name!r}]"

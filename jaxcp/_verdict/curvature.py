@@ -24,6 +24,7 @@ from jaxcp._forms.box import Box
 from jaxcp._forms.large import LargeBox
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._forms.optimality import Optimality, Players, jacobian_at
+from jaxcp._forms.program import Program
 from jaxcp._linalg.curvature import (
     Cone,
     is_semidefinite,
@@ -44,14 +45,11 @@ def is_convex(optimality: Optimality, form: Form) -> Array | None:
 
     It works on the stack's own arrays, so that a matrix that instances share is factored once.
     """
-    if optimality.matrices is None:
+    if not isinstance(form, Program):
         return optimality.is_convex
-    P = optimality.matrices[0]
-    if not hasattr(form, "directions"):
-        return is_semidefinite(P)
-    # The first method has already shown which matrices are definite.
-    is_definite = jnp.broadcast_to((form.directions.ridge == 0).all(axis=-1), P.shape[:-2])
-    return lax.cond(is_definite.all(), lambda: is_definite, lambda: is_semidefinite(P))
+    # The pivots that the first method needs already show which matrices are definite.
+    is_definite = jnp.broadcast_to((form.directions.ridge == 0).all(axis=-1), form.W.shape[:-2])
+    return lax.cond(is_definite.all(), lambda: is_definite, lambda: is_semidefinite(form.W))
 
 
 def is_clearly_optimal(optimality: Optimality, form: Form, point: Array) -> Array:
@@ -111,7 +109,11 @@ def examine(optimality: Optimality, form: Form, point: Array) -> Finding:
             result = result.at[players.unknowns].set(jnp.where(lengths > 0, found, 0))
         return result
 
-    tried = zeros[None] if other is None else jnp.concatenate([zeros[None], steps])
+    tried = zeros[None]
+    if other is not None:
+        # Only one step gets a descent, so the one that points downhill comes first.
+        slopes = lax.map(lambda x: (x * box.evaluate(_just_beside(box, point, x))).sum(), steps)
+        tried = jnp.concatenate([tried, jnp.where(slopes[0] <= slopes[1], steps, steps[::-1])])
     count, direction = lax.while_loop(
         lambda state: (state[0] < len(tried)) & (state[1] == 0).all(),
         lambda state: (state[0] + 1, search(tried[state[0]])),
@@ -144,44 +146,46 @@ class _Critical(NamedTuple):
 def _critical_cone(optimality: Optimality, box: Box, point: Array, jacobian: Operator) -> _Critical:
     f, (lower, upper), is_primal = box.evaluate(point), box.bounds, optimality.is_primal(point)
     eps, tolerance = epsilon(point.dtype), 8 * relative_tolerance(point.dtype)
+    start = Box.starting_point(box, getattr(box, "origin", None))
+    extents = jnp.where(is_primal, jnp.maximum(jnp.abs(point), jnp.abs(start)), 0)
     # An unknown that is computed to be zero may be left with rounding.
-    given = jnp.maximum(
-        jnp.abs(point), jnp.abs(Box.starting_point(box, getattr(box, "origin", None)))
-    )
-    unit = jnp.minimum(largest(jnp.where(is_primal, given, 0)), 1)
-    sizes = jnp.abs(point) + jnp.where(
-        is_primal & box.is_free(point), 32 * eps / tolerance * unit, 0
-    )
+    rounding = 32 * eps / tolerance * jnp.minimum(largest(extents), 1)
+    sizes = jnp.abs(point) + jnp.where(is_primal & box.is_free(point), rounding, 0)
     terms = jacobian.magnitude(sizes) + jnp.abs(f - jacobian @ point)
-    reach = jacobian.magnitude(jnp.ones_like(point))
+    row_sums, inverse_terms = jacobian.magnitude(jnp.ones_like(point)), finite_or_zero(1 / terms)
 
-    # An unknown that its row presses on a bound cannot move, and such a multiplier's row is slack.
+    # A nonzero row keeps its unknown on a bound. For a multiplier, the constraint is inactive.
     gap = jnp.where(f > 0, point - lower, upper - point)
-    is_pressed = (jnp.abs(f) > tolerance * terms) & (gap * reach <= jnp.abs(f)) | (lower == upper)
-    inverse_terms = finite_or_zero(1 / terms)
+    is_pinned = (jnp.abs(f) > tolerance * terms) & (gap * row_sums <= jnp.abs(f)) | (lower == upper)
+    # A multiplier is positive if it has a visible share in the rows of the unknowns.
     share = jnp.abs(point) * jacobian.magnitude(jnp.where(is_primal, inverse_terms, 0))
-    tight = ~is_primal & ~is_pressed
+    tight = ~is_primal & ~is_pinned
     at_lower, at_upper = (x <= tolerance * sizes for x in (point - lower, upper - point))
     cone = Cone(
-        free=is_primal & ~is_pressed,
+        free=is_primal & ~is_pinned,
         side=jnp.where(is_primal, at_lower.astype(f.dtype) - at_upper.astype(f.dtype), 0),
         held=tight & ((share > tolerance) | (lower == -jnp.inf)),
         tight=tight,
     )
 
-    backward_errors = jnp.where(is_pressed, 0, jnp.abs(f) * inverse_terms)
-    errors = 4 * finite_or_zero(jacobian.magnitude(backward_errors) / reach) + 64 * eps
+    # An entry is about as uncertain as the rows in which it appears.
+    backward_errors = jnp.where(is_pinned, 0, jnp.abs(f) * inverse_terms)
+    errors = 4 * finite_or_zero(jacobian.magnitude(backward_errors) / row_sums) + 64 * eps
     errors = jnp.where(is_primal, jnp.minimum(errors, 0.01), errors)
     nearby = box.project(point + errors * sizes * (0.5 + noise(len(point), 0, point.dtype)))
+    return _Critical(cone, nearby, jnp.where(cone.free[None], _trial_steps(box, point, extents), 0))
 
-    usual = largest(jnp.where(is_primal, given, 0))
-    lengths = jnp.where(given > eps**0.5 * usual, given, jnp.where(usual > 0, usual, 1))
+
+def _trial_steps(box: Box, point: Array, extents: Array) -> Array:
+    """Irregular, so that no symmetry of the model hides a way down."""
+    usual = largest(extents)
+    is_tiny = extents <= epsilon(point.dtype) ** 0.5 * usual
+    lengths = jnp.where(is_tiny, jnp.where(usual > 0, usual, 1), extents)
     lengths *= _TRIAL_STEP * (1 + noise(len(point), 1, point.dtype)) / 2
     step = jnp.where(noise(len(point), 2, point.dtype) < 0.5, lengths, -lengths)
     steps = jnp.stack([step, -step])
     is_blocked = jax.vmap(lambda x: ~box.is_free(_just_beside(box, point, x)))(steps)
-    steps = jnp.where(cone.free[None], jnp.where(is_blocked, -steps, steps), 0)
-    return _Critical(cone, nearby, steps)
+    return jnp.where(is_blocked, -steps, steps)
 
 
 def _own(cone: Cone, players: Players) -> Cone:
