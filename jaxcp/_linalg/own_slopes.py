@@ -35,16 +35,7 @@ class Ownership(Node):
     is consecutive arrays of the given `lengths`, of which those that are `owned` have such rows.
     """
 
-    _static = (
-        "index",
-        "count",
-        "sizes",
-        "lengths",
-        "owned",
-        "aggregate_size",
-        "unmixes",
-        "colour_count",
-    )
+    _static = ("index", "count", "sizes", "lengths", "owned", "aggregate_size", "colour_count")
     index: int
     count: int
     sizes: tuple[int, ...]
@@ -52,8 +43,6 @@ class Ownership(Node):
     owned: tuple[bool, ...]
     aggregate_size: int
     """The size of the largest array that counts as an aggregate."""
-    unmixes: bool
-    """Whether a square matrix may stand for its diagonal: no owner reaches another besides."""
     colour_count: int
     colours: Any
 
@@ -67,7 +56,7 @@ class Ownership(Node):
         owned: Sequence[bool],
     ) -> None:
         self._assign(index=index, count=count, sizes=tuple(sizes), lengths=tuple(lengths))
-        self._assign(owned=tuple(owned), aggregate_size=0, unmixes=False)
+        self._assign(owned=tuple(owned), aggregate_size=0)
         self._assign(colour_count=count, colours=None)
         if count > _FEWEST_TO_ANALYSE and not function.varying_axes:
             vars(self).update(_analysed(_Question(self, function)))
@@ -80,70 +69,77 @@ class Ownership(Node):
     def slopes(self, function: Function, parts: Sequence[Array], weights: Array) -> Array:
         """For each input, the slope of the weighted sum of the results that have its owner."""
         own, owners = parts[self.index], self.owners
-        totals, to_hold = self._split(function, parts, weights)
-        aggregates, mixtures = to_hold(own)
+        aggregates, products = self._to_hold(function, parts, own)
+        totals = functools.partial(self._totals, function, parts, weights)
+
+        def direct(own: Array) -> Array:
+            others = iter(products)
+            return totals(own, aggregates, lambda _, part: part + next(others))
+
         colours = np.arange(self.count) if self.colours is None else self.colours
         numbers = np.arange(self.colour_count, dtype=colours.dtype)
         masks = (colours[None, :] == numbers[:, None]).astype(own.dtype)
-        (products,) = jax.vmap(jax.vjp(lambda x: totals(x, aggregates, mixtures), own)[1])(masks)
-        slopes = products[0] if len(masks) == 1 else products[colours[owners], np.arange(len(own))]
+        (slopes,) = jax.vmap(jax.vjp(direct, own)[1])(masks)
+        slopes = slopes[0] if len(masks) == 1 else slopes[colours[owners], np.arange(len(own))]
         if len(aggregates):
-            through = jax.jacfwd(totals, 1)(own, aggregates, None)
-            through = through if len(own) == self.count else through[owners]
-            slopes += (through * jax.jacrev(lambda x: to_hold(x)[0])(own).T).sum(axis=1)
+            outer = jax.jacfwd(totals, 1)(own, aggregates, lambda product, _: product)
+            inner = jax.jacrev(lambda x: self._to_hold(function, parts, x)[0])(own)
+            slopes += ((outer if len(own) == self.count else outer[owners]) * inner.T).sum(axis=1)
         return slopes
 
-    def _split(
-        self, function: Function, parts: Sequence[Array], weights: Array
-    ) -> tuple[Callable[..., Array], Callable[[Array], tuple[Array, list[Array]]]]:
-        """The owners' sums with some values held, and the function that gives those values: the
-        aggregates, and what the other owners add to each product with a square matrix."""
+    def _to_hold(
+        self, function: Function, parts: Sequence[Array], own: Array
+    ) -> tuple[Array, list[Array]]:
+        """The aggregates as one vector, and what other owners add to each product."""
+        aggregates, products = [jnp.zeros(0, own.dtype)], []
 
-        def run(own: Array, at_aggregate: Any, at_product: Any) -> Array:
-            inputs = [*parts[: self.index], own, *parts[self.index + 1 :]]
-            if not self.aggregate_size:
-                return function(*inputs)
-            walk = _Walk(self.count, self.aggregate_size, at_aggregate, at_product)
-            inputs += function.data
-            kinds = [_MOVING if k == self.index else _FIXED for k in range(len(inputs))]
-            return walk.run(function.program.closed, inputs, kinds)[0][0]
+        def keep(aggregate: Array) -> Array:
+            aggregates.append(aggregate.ravel().astype(own.dtype))
+            return aggregate
 
-        def totals(own: Array, aggregates: Array, mixtures: list[Array] | None) -> Array:
-            used, others = 0, iter(mixtures or ())
+        def keep_product(product: Array, diagonal_part: Array) -> Array:
+            products.append(product - diagonal_part)
+            return product
 
-            def held(aggregate: Array) -> Array:
-                nonlocal used
-                used += aggregate.size
-                given = aggregates[used - aggregate.size : used]
-                return given.reshape(aggregate.shape).astype(aggregate.dtype)
+        if self.aggregate_size:
+            self._run(function, parts, own, keep, keep_product)
+        return jnp.concatenate(aggregates), products
 
-            def unmixed(product: Array, diagonal_part: Array) -> Array:
-                return diagonal_part + next(others) if mixtures else product
+    def _totals(
+        self,
+        function: Function,
+        parts: Sequence[Array],
+        weights: Array,
+        own: Array,
+        aggregates: Array,
+        at_product: Callable[[Array, Array], Array],
+    ) -> Array:
+        """Each owner's weighted sum of results, with the given values for the aggregates."""
+        used = 0
 
-            arrays = jnp.split(weights * run(own, held, unmixed), np.cumsum(self.lengths)[:-1])
-            rows = (
-                x for x, is_owned in zip(arrays, self.owned, strict=True) if is_owned and x.size
-            )
-            return functools.reduce(jnp.add, (x.reshape(self.count, -1).sum(axis=1) for x in rows))
+        def held(aggregate: Array) -> Array:
+            nonlocal used
+            used += aggregate.size
+            given = aggregates[used - aggregate.size : used]
+            return given.reshape(aggregate.shape).astype(aggregate.dtype)
 
-        def to_hold(own: Array) -> tuple[Array, list[Array]]:
-            aggregates, mixtures = [jnp.zeros(0, own.dtype)], []
+        results = weights * self._run(function, parts, own, held, at_product)
+        arrays = zip(jnp.split(results, np.cumsum(self.lengths)[:-1]), self.owned, strict=True)
+        return self._by_owner([x for x, is_owned in arrays if is_owned and x.size])
 
-            def keep(aggregate: Array) -> Array:
-                aggregates.append(aggregate.ravel().astype(own.dtype))
-                return aggregate
+    def _by_owner(self, arrays: Sequence[Array]) -> Array:
+        return functools.reduce(jnp.add, (x.reshape(self.count, -1).sum(axis=1) for x in arrays))
 
-            def keep_mixture(product: Array, diagonal_part: Array) -> Array:
-                mixtures.append(product - diagonal_part)
-                return product
-
-            if self.aggregate_size:
-                run(own, keep, keep_mixture)
-            return jnp.concatenate(aggregates), mixtures if self.unmixes else []
-
-        return totals, to_hold
+    def _run(self, function: Function, parts: Sequence[Array], own: Array, *hooks: Any) -> Array:
+        inputs = [*parts[: self.index], own, *parts[self.index + 1 :], *function.data]
+        if not self.aggregate_size:
+            return function(*inputs[: len(parts)])
+        kinds = [_MOVING if k == self.index else _FIXED for k in range(len(inputs))]
+        walk = _Walk(self.count, self.aggregate_size, *hooks)
+        return walk.run(function.program.closed, inputs, kinds)[0][0]
 
 
+# Whether a value depends on the owners' inputs, and whether through a product with a square matrix.
 _FIXED, _MOVING, _MIXED = range(3)
 
 
@@ -220,23 +216,31 @@ def _analysed(question: _Question) -> dict[str, Any]:
     """The fields of an `Ownership` that needs fewer products, if there is one."""
     function, count = question.function, question.ownership.count
     size = min(count // 2, _LARGEST_AGGREGATE)
-    ownership = question.ownership._replace(aggregate_size=size, unmixes=True)
+    ownership = question.ownership._replace(aggregate_size=size)
     types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in function.program.closed.in_avals]
     part_count, own = len(types) - len(question.known), types[ownership.index]
 
-    def split(inputs: Sequence[Any], weights: Array) -> Any:
-        data = list(inputs[part_count:])
-        return ownership._split(function._replace(data=data), inputs[:part_count], weights)
+    def to_hold(inputs: Sequence[Any]) -> Any:
+        bound = function._replace(data=list(inputs[part_count:]))
+        return ownership._to_hold(bound, inputs[:part_count], inputs[ownership.index])
 
     def square(own: Array, data: list[Array]) -> Array:
-        weights, aggregates, *mixtures = data[len(types) :]
-        totals = split(data[: len(types)], weights)[0](own, aggregates, mixtures)
-        return jnp.pad(totals, (0, len(own) - count))
+        *inputs, weights, aggregates = data
+        first = own[: ownership.sizes[0]].reshape(count, -1)[:, 0]
+        diagonal_parts = []
 
-    weights = jax.ShapeDtypeStruct(function.output.shape, function.output.dtype)
-    aggregates, mixtures = jax.eval_shape(lambda x, *data: split(*data)[1](x), own, types, weights)
-    data = [*types, weights, aggregates, *mixtures]
-    known = [*[None] * part_count, *question.known, *[None] * (2 + len(mixtures))]
+        def at_product(_: Array, part: Array) -> Array:
+            # The diagonal suffices only if row k of both operand and product is owner k's alone.
+            diagonal_parts.append(part.astype(weights.dtype))
+            return part + first.astype(part.dtype).reshape(-1, *[1] * (part.ndim - 1))
+
+        bound = function._replace(data=inputs[part_count:])
+        totals = ownership._totals(bound, inputs[:part_count], weights, own, aggregates, at_product)
+        return jnp.pad(ownership._by_owner([totals, *diagonal_parts]), (0, len(own) - count))
+
+    aggregates, products = jax.eval_shape(to_hold, types)
+    data = [*types, jax.ShapeDtypeStruct(function.output.shape, function.output.dtype), aggregates]
+    known = [*[None] * part_count, *question.known, None, None]
     held = function._replace(program=Program(jax.make_jaxpr(square)(own, data)), data=data)
     pattern = jacobian_pattern(held, known)
     if pattern is None or pattern.nnz > count * own.size // 4:
@@ -244,10 +248,9 @@ def _analysed(question: _Question) -> dict[str, Any]:
     rows, columns = pattern.nonzero()
     colours = _colour(sp.csr_array((rows >= 0, (rows, ownership.owners[columns])), (count, count)))
     colour_count = int(colours.max()) + 1
-    if colour_count + 2 * aggregates.size >= count or (mixtures and colour_count > 1):
+    if colour_count + 2 * aggregates.size >= count or (products and colour_count > 1):
         return {}
-    fields = {"aggregate_size": size, "unmixes": bool(mixtures)}
-    return fields | {"colour_count": colour_count, "colours": colours}
+    return {"aggregate_size": size, "colour_count": colour_count, "colours": colours}
 
 
 def _colour(dependence: sp.csr_array) -> np.ndarray:
