@@ -1,12 +1,13 @@
 """After the first-order conditions are solved: check the curvature, and restart from further down.
 
-Only the quick check is common work. The rest is deferred where the target allows.
+A quick check clears most points. The others, and the failures, go through rounds of a full check, a
+descent and a new solve, which are deferred where the target allows.
 """
 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,24 +37,33 @@ class _Settings:
     plan: Any
 
 
+class _Descent(NamedTuple):
+    attempt: Attempt
+    end: Array
+    is_useful: Array
+    """Whether to solve again from its end."""
+
+
 def reach_optimum(
     solve: Callable[[Any, Stack], Attempt],
     plan: Any,
     stack: Stack,
     attempts: Attempt,
     optimise: bool = True,
+    inlined: Stack | None = None,
 ) -> Attempt:
     """`attempts` is what `solve(plan, ...)` made of the first-order conditions.
 
     Where a player could still improve, the status becomes STATIONARY and `certificate` holds the
-    direction.
+    direction. If `stack` calls its function through the host, which is too slow for the thousands
+    of steps of a descent, `inlined` is the same with the function itself.
     """
     settings = _Settings(solve, plan._replace(policy=stack.tree.optimality.policy, verbose=False))
     factors, attempts = attempts.factors, attempts._replace(factors=None)
     attempts, doubtful, failed = _quick_stage(None, stack, attempts, optimise=optimise)
     state = stack, attempts, doubtful, failed
     if is_concrete(state) and is_eager():
-        attempts = _rounds_in_turn(settings, optimise, *state)
+        attempts = _rounds_in_turn(settings, optimise, *state, inlined)
     elif defers():
         in_turn = partial(_rounds_in_turn, settings, True)
         attempts = defer((doubtful | failed).any(), in_turn, attempts, *state)
@@ -94,6 +104,7 @@ def _rounds_in_turn(
     attempts: Attempt,
     doubtful: Any,
     pending: Any,
+    inlined: Stack | None = None,
 ) -> Attempt:
     """With each outcome at hand, what no instance needs is never compiled."""
     for number in np.arange(_RESTARTS + 1, dtype=np.int32):
@@ -105,8 +116,10 @@ def _rounds_in_turn(
         if not (compiles or np.asarray(pending).any()):
             break
         number = np.int32(_RESTARTS) if out_of_time(stack.tree.clock) else number
-        state = _restart_stage(settings, stack, attempts, pending, number, optimise=optimise)
-        attempts, doubtful, pending = state
+        descents = _descent_stage(None, inlined or stack, attempts, pending, number)
+        attempts, doubtful, pending = _restart_stage(
+            settings, stack, descents, pending, number, optimise=optimise
+        )
     return attempts
 
 
@@ -118,7 +131,8 @@ def _all_rounds(
 
     def advance(loop: tuple[Array, ...]) -> tuple[Array, ...]:
         attempts, pending = _check_stage(None, stack, *loop[1:])
-        return loop[0] + 1, *_restart_stage(settings, stack, attempts, pending, loop[0])
+        descents = _descent_stage(None, stack, attempts, pending, loop[0])
+        return loop[0] + 1, *_restart_stage(settings, stack, descents, pending, loop[0])
 
     start: tuple[Any, ...] = jnp.int32(0), attempts, doubtful, pending
     return lax.while_loop(lambda loop: (loop[2] | loop[3]).any(), advance, start)[1]
@@ -137,46 +151,57 @@ def _check_stage(
 
 
 @compiled
+def _descent_stage(
+    _: None, stack: Stack, attempts: Attempt, pending: Array, number: Array
+) -> _Descent:
+    none = _Descent(attempts, attempts.point, jnp.zeros_like(pending))
+    return revise_instances(lambda task, x: _descend(number, task, x.attempt), stack, none, pending)
+
+
+@compiled
 def _restart_stage(
-    settings: _Settings, stack: Stack, attempts: Attempt, pending: Array, number: Array
+    settings: _Settings, stack: Stack, descents: _Descent, pending: Array, number: Array
 ) -> tuple[Attempt, Array, Array]:
     """Also which points are new, and so unchecked, and which deserve another restart."""
-    restart = partial(_restart, settings, number)
-    after = revise_instances(restart, stack, attempts, pending)
-    return after, after.steps > attempts.steps, pending & _has_direction(after) & (number == 0)
+
+    def restart(task: Task, descent: _Descent) -> _Descent:
+        return descent._replace(attempt=_solve_from(settings, task, descent.end, descent.attempt))
+
+    after = revise_instances(restart, stack, descents, descents.is_useful).attempt
+    is_new = after.steps > descents.attempt.steps
+    return after, is_new, pending & _has_direction(after) & (number == 0)
 
 
 def _has_direction(attempt: Attempt) -> Array:
     return jnp.any(attempt.certificate != 0, axis=-1)
 
 
-def _restart(settings: _Settings, number: Array, task: Task, before: Attempt) -> Attempt:
-    """Descend and solve again. The descent counts as one step, and a failure changes nothing.
+def _descend(number: Array, task: Task, before: Attempt) -> _Descent:
+    """Go downhill from just beside the point, along its direction.
 
-    It sets out from the user's start after a solve that failed, and in the second round. Otherwise
-    it sets out from the point. In the last round it only settles the status.
+    After a solve that failed, and in the second round, the user's start takes the point's place.
+    A point that is SOLVED here has vanishing curvature, and the descent settles its status.
     """
     optimality, direction = task.optimality, before.certificate
     assert direction is not None
     box, moves = optimality.box(task.form), optimality.unknowns_of_movers(direction)
     guess = None if task.guess is None else jnp.pad(task.guess, (0, len(moves) - len(task.guess)))
-    is_suspect, has_failed = before.status == Status.SOLVED, ~_has_direction(before)
-    is_afresh = has_failed | ((number == 1) & ~is_suspect & (moves | ~optimality.is_primal(moves)))
+    is_flat, has_failed = before.status == Status.SOLVED, ~_has_direction(before)
+    is_afresh = has_failed | ((number == 1) & ~is_flat & (moves | ~optimality.is_primal(moves)))
     point = jnp.where(is_afresh, box.starting_point(guess), before.point)
-    length = jnp.where(is_suspect, 1, 1e-3 * jnp.maximum(largest(jnp.where(moves, point, 0)), 1))
-    start, is_bounded = descend(optimality, box, box.project(point + length * direction), moves)
+    length = jnp.where(is_flat, 1, 1e-3 * jnp.maximum(largest(jnp.where(moves, point, 0)), 1))
+    end, is_bounded = descend(optimality, box, box.project(point + length * direction), moves)
 
-    way = jnp.where(moves, start - point, 0)
-    is_cleared = is_suspect & is_bounded & ~runs_away(direction, way)
-    before = before._replace(
-        status=jnp.where(is_suspect & ~is_cleared, Status.STATIONARY, before.status),
-        certificate=jnp.where(is_cleared, 0, direction),
+    is_minimum = is_flat & is_bounded & ~runs_away(direction, jnp.where(moves, end - point, 0))
+    attempt = before._replace(
+        status=jnp.where(is_flat & ~is_minimum, Status.STATIONARY, before.status),
+        certificate=jnp.where(is_minimum, 0, direction),
     )
-    may_solve = is_bounded & ~is_cleared & (number < _RESTARTS)
-    return lax.cond(may_solve, partial(_solve_from, settings, task, start), lambda x: x, before)
+    return _Descent(attempt, end, is_bounded & ~is_minimum & (number < _RESTARTS))
 
 
 def _solve_from(settings: _Settings, task: Task, start: Array, before: Attempt) -> Attempt:
+    """The descent counts as one step, and a failure changes nothing."""
     box, most = task.optimality.box(task.form), settings.plan.max_steps
     if isinstance(box, NonlinearBox):
         again = Task(box._replace(origin=start), None, task.tol, task.clock)
@@ -186,8 +211,10 @@ def _solve_from(settings: _Settings, task: Task, start: Array, before: Attempt) 
     is_solved, steps = trial.status == Status.SOLVED, before.steps + 1 + trial.steps
     if isinstance(box, NonlinearBox) and task.tol is None:
         # The default tolerance takes its units from the start, which must be the user's.
-        check = full_check if has_full_check(box) else lambda *x: quick_check(*x, None).certain
-        is_solved &= check(box, trial.point)
+        if has_full_check(box):
+            is_solved &= full_check(box, trial.point)
+        else:
+            is_solved &= quick_check(box, trial.point, None).certain
     history = before.history
     if history is not None and trial.history is not None:
         is_earlier = jnp.arange(len(history), dtype=jnp.int32) <= before.steps
