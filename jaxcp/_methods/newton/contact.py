@@ -124,7 +124,10 @@ class ContactNewton(IterativeSolver):
     def _init(self, setup: _Setup, start: Array) -> _State:
         form, z = setup.form, start / setup.scale
         f = form.evaluate(z)
-        width = _mean(form, z - form.project(z - f)) * _RUNS[0].first_width
+        residual = z - form.project(z - f)
+        # A start from the last time step may be far off at a few contacts, which a mean would hide.
+        worst = jnp.minimum(jnp.abs(residual).max(), _size(form, z))
+        width = _RUNS[0].first_width * jnp.maximum(_mean(form, residual), 3 * worst)
         return _State(z, f, _Run.of(width), jnp.int32(0), halt_if(False))
 
     def _observe(
@@ -135,8 +138,7 @@ class ContactNewton(IterativeSolver):
 
     def _step(self, setup: _Setup, state: _State) -> _State:
         form, (z, f, run, runs, _), eps = setup.form, state, epsilon(state.z.dtype)
-        settings = _settings(runs, z.dtype)
-        size = jnp.maximum(_mean(form, z), len(form.cones.mu) ** -0.5)
+        settings, size = _settings(runs, z.dtype), _size(form, z)
         width = jnp.maximum(run.width, eps**1.5)
         rho = jnp.clip((size / width) ** settings.rho_power, 1, eps**-0.25)
         width *= jnp.sqrt(rho / run.rho)  # this keeps the complementary products as they were
@@ -207,6 +209,11 @@ class Linearised:
 
 def _settings(runs: Array, dtype: jnp.dtype) -> _Settings:
     return _Settings(*entry(jnp.asarray(_RUNS, dtype), runs % len(_RUNS)))
+
+
+def _size(form: Contact, z: Array) -> Array:
+    """The size of the impulses, and at least that of the largest load on a single contact."""
+    return jnp.maximum(_mean(form, z), len(form.cones.mu) ** -0.5)
 
 
 def _mean(form: Contact, vector: Array) -> Array:
