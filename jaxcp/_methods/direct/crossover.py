@@ -41,18 +41,24 @@ def crossover(box: HostBox, z: np.ndarray, active: ActiveBounds, guesses: int = 
 
 
 def _solve_free_rows(box: HostBox, z: np.ndarray, free: np.ndarray) -> np.ndarray:
-    box.linear.factor_and_solve(HELD * ~free, free * box.evaluate(z), _STABLE)
+    right = -box.evaluate(z) * free
+    trial = z + free * box.linear.factor_and_solve(HELD * ~free, right, _STABLE)
+    f = box.evaluate(trial)
+    if norm(free * f) <= _STABLE * norm(right):
+        z, right = trial, -f * free
+        if norm(right) < _STABLE * box.distance(z, f):
+            return z  # the guess is wrong, so more digits are of no use
     for _ in range(_REFINEMENTS):
-        right, terms = -box.evaluate(z) * free, box.terms(z)
+        terms = box.terms(z)
         if (np.abs(right) <= ROUNDING / 4 * terms).all():
             break
         noise = EPSILON * norm(free * terms)
-        change, left = _correct(
-            box, free, right, max(_REDUCTION * norm(right), noise), _KRYLOV_STEPS
-        )
+        target = max(_REDUCTION * norm(right), noise)
+        change, left = _correct(box, free, right, target, _KRYLOV_STEPS)
         if not left < max(norm(right) / 2, noise):
             break
         z = z + change
+        right = -box.evaluate(z) * free
     return z
 
 

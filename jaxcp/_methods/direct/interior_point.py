@@ -5,7 +5,8 @@ import sys
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import all_finite, finite_or_zero
@@ -17,7 +18,7 @@ from jaxcp._methods.direct.call import constant_term, solve_on_host
 from jaxcp._methods.direct.path import SavedPath, take_one_step
 from jaxcp._methods.interior.step import Iterate
 from jaxcp._methods.progress import Progress
-from jaxcp._verdict.check import quick_check
+from jaxcp._verdict.check import Check, quick_check
 from jaxcp._verdict.estimated import Estimate, check_estimated
 from jaxcp._verdict.farkas import proves_infeasible
 from jaxcp._xla.host import call_numpy
@@ -62,14 +63,14 @@ class DirectInteriorPoint(IterativeSolver):
         entries, if_best = form.entries_at(start), isinstance(self, DirectIfFaster)
         found = solve_on_host(form, entries, form.q, guess, own, certifies=True, if_best=if_best)
         point = form.starting_point(found.z)
-        check = check_estimated(form, point, limits.tol, Estimate(found.error, found.is_resolved))
+        estimate = Estimate(found.error, found.is_resolved)
+        check, is_infeasible = _verdict(form, point, limits.tol, estimate, found.certificate)
         steps, history = taken + found.steps, limits.history
         if history is not None:
             is_new = jnp.arange(len(history), dtype=jnp.int32) > taken
             history = jnp.where(is_new, jnp.roll(found.history, taken + 1), history)
             if before is None:
                 history = record(history, taken, quick_check(form, start, limits.tol).residual)
-        is_infeasible = proves_infeasible(form.stored(), found.certificate) & ~check.solved
         halt = jnp.where(found.is_cut_short, Status.MAX_STEPS, Status.STALLED)
         halt = jnp.where(is_infeasible, Status.INFEASIBLE, halt)
         attempt = conclude(form, point, check, form.is_valid(), halt, steps, history)
@@ -91,6 +92,18 @@ class DirectInteriorPoint(IterativeSolver):
         is_near = residual <= epsilon(f.dtype) ** 0.7 * largest(point)
         has_failed = (progress.idle >= _PATIENCE) | ~all_finite((path, f))
         return _State(point, f, path, progress, halt_if(is_near | has_failed))
+
+
+@sequential_vmap  # under a plain vmap, every instance would run the rare branches
+def _verdict(
+    form: OperatorBox, point: Array, tol: Array | None, estimate: Estimate, certificate: Array
+) -> tuple[Check, Array]:
+    """The check of the point, and whether the certificate proves that there is no solution."""
+    check = check_estimated(form, point, tol, estimate)
+    is_claimed = certificate.any() & ~check.solved
+    return check, lax.cond(
+        is_claimed, lambda: proves_infeasible(form.stored(), certificate), lambda: is_claimed
+    )
 
 
 class DirectIfFaster(DirectInteriorPoint):

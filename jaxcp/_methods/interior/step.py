@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcp._base.arrays import namespace, repeat
+from jaxcp._base.arrays import namespace
 from jaxcp._forms.box import Box
 from jaxcp._linalg.systems import Solved
 from jaxcp._methods.newton.guess import ActiveBounds
@@ -27,11 +27,8 @@ class Bounds(Protocol):
 
     @property
     def signs(self) -> Any:
-        """One for a lower bound, and minus one for an upper one."""
-
-    @property
-    def exists(self) -> Any:
-        """False for padding, which has the sign zero, the gap one and the multiplier zero."""
+        """1 for a lower bound, -1 for an upper one, and 0 for padding, which has the gap 1 and the
+        multiplier 0."""
 
     def gather(self, vector: Any) -> Any:
         """For each bound, the entry of its unknown."""
@@ -52,7 +49,7 @@ class Step(NamedTuple):
     length: Any
     """The longest, up to one, that keeps the gaps and multipliers positive."""
     is_active: Any
-    """The bounds whose gap the predictor shrinks faster than their multiplier (Tapia)."""
+    """The bounds whose gap shrinks faster than their multiplier (Tapia's indicator)."""
     is_resolved: Any
     iterations: Any
     """With `is_resolved`, as in `Solved`."""
@@ -67,33 +64,43 @@ def mehrotra_step(
 ) -> Step:
     """`infeasibility` is by how much the true distances from z to its bounds exceed the gaps."""
     xp, (_, gaps, multipliers), signs = namespace(f), iterate, bounds.signs
-    stiffness, total = multipliers / gaps, (gaps * multipliers).sum()
-    mean = total / xp.maximum(xp.abs(signs).sum(), 1)
-    solve = factor(bounds.add_up(stiffness))
+    stiffness, divisors = multipliers / gaps, xp.where(signs == 0, 1, multipliers)
+    solve, offset = factor(bounds.add_up(stiffness)), stiffness * infeasibility
 
-    def improve(number: Any, state: tuple[Step, Any]) -> tuple[Step, Any]:
-        """The step that aims the products at `target`, and from it the next target."""
-        last, target = state
+    def newton_step(target: Any, last: Step) -> Step:
+        """The step that aims the products at `target`."""
         pull = target / gaps
-        right = bounds.add_up(signs * (pull - stiffness * infeasibility)) - f
+        right = bounds.add_up(signs * (pull - offset)) - f
         dz, is_resolved, _, iterations = solve(right, last.direction.z)
         dgaps = signs * bounds.gather(dz) + infeasibility
         dmultipliers = pull - multipliers - stiffness * dgaps
-        rates = dgaps / gaps, dmultipliers / xp.where(bounds.exists, multipliers, 1)
+        rates = dgaps / gaps, dmultipliers / divisors
         length = 1 / xp.maximum(-xp.minimum(*rates).min(initial=0) / _TO_BOUNDARY, 1)
-        is_active = xp.where(number == 0, rates[0] < rates[1], last.is_active)
-        direction = Iterate(dz, dgaps, dmultipliers)
-        step = Step(direction, length, is_active, is_resolved, last.iterations + iterations)
+        direction, spent = Iterate(dz, dgaps, dmultipliers), last.iterations + iterations
+        return Step(direction, length, rates[0] < rates[1], is_resolved, spent)
+
+    def corrector_target(predictor: Step) -> Any:
+        (_, dgaps, dmultipliers), length = predictor.direction, predictor.length
+        total = (gaps * multipliers).sum()
         reached = ((gaps + length * dgaps) * (multipliers + length * dmultipliers)).sum()
         centring = xp.minimum(reached / xp.where(total > 0, total, 1), 1) ** 3
         # After a short predictor, its full second-order term would mislead.
         curvature = xp.where(length < _SHORT_PREDICTOR, length, 1) * dgaps * dmultipliers
-        return step, xp.where(bounds.exists, centring * mean - curvature, 0)
+        exists = xp.abs(signs)
+        return centring * total / xp.maximum(exists.sum(), 1) * exists - curvature
 
     zeros = xp.zeros_like(gaps)
-    unmoved = Iterate(xp.zeros_like(f), zeros, zeros)
-    blank = Step(unmoved, xp.zeros_like(total), zeros > 0, True, np.int32(0))
-    return repeat(xp, 2, improve, (blank, zeros))[0]
+    blank = Step(Iterate(xp.zeros_like(f), zeros, zeros), zeros.sum(), zeros > 0, True, np.int32(0))
+    if xp is np:
+        predictor = newton_step(zeros, blank)
+        corrector = newton_step(corrector_target(predictor), predictor)
+        return corrector._replace(is_active=predictor.is_active)
+
+    def in_turn(_: Any, state: tuple[Any, Step]) -> tuple[Any, Step]:
+        step = newton_step(*state)
+        return corrector_target(step), step
+
+    return lax.fori_loop(0, 2, in_turn, (zeros, blank))[1]  # a loop compiles the solve only once
 
 
 class PaddedBounds(NamedTuple):
