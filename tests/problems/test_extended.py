@@ -126,9 +126,9 @@ def test_halfspace_projection_converges_linearly(rng):
     method = jaxcp.HalfspaceProjection(finish=False)
     solution = solve_each(jaxcp.AffineVI, data, method, history=True)
     np.testing.assert_allclose(solution.z, answers, atol=2e-3)
-    long_runs = [
-        h[5:steps] for h, steps in zip(solution.history, solution.steps, strict=True) if steps > 20
-    ]
+    # Rounding ends the iteration soon after its best point, which is the one returned.
+    ends = np.nanargmin(np.asarray(solution.history), axis=1)
+    long_runs = [h[5:end] for h, end in zip(solution.history, ends, strict=True) if end > 20]
     assert len(long_runs) >= 10
     for residuals in long_runs:
         steps = np.arange(len(residuals))
