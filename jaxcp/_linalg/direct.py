@@ -17,8 +17,8 @@ from scipy.sparse.linalg import splu
 
 from jaxcp._linalg.gmres import Map, gmres, norm
 from jaxcp._linalg.ldl import SignedLDL, symmetrising_signs
-from jaxcp._linalg.operators import balancing_weights
 from jaxcp._linalg.pattern import Pattern, Route, place
+from jaxcp._linalg.scaling import SWEEPS, balancing_weights
 from jaxcp._xla.threads import in_parallel
 
 EPSILON = float(np.finfo(float).eps)
@@ -52,27 +52,31 @@ class Factoriser:
         self.proximal_weights: np.ndarray | float = 1.0
         if np.array_equal(values, self._values):
             return
-        self._values, self.scale = values, _balance(pattern, values)
+        self._values, self.scale = values, _equilibrate(pattern, values)
         self._factored: tuple[Any, Any] = None, None
         scaled = values * self.scale[pattern.rows] * self.scale[pattern.columns]
         self.matrix, self.magnitudes = pattern.matrix(scaled), pattern.matrix(np.abs(scaled))
         self._diagonal = scaled[pattern.diagonal]
         self._couplings = pattern.matrix(np.abs(scaled * scaled[pattern.mirror]))
         self._couplings.data[pattern.diagonal] = 0
-        self._is_symmetric = self._symmetric is not None and self._symmetric.load(scaled)
+        self._signs = symmetrising_signs(pattern, scaled)
+        self._is_symmetric = self._symmetric is not None and self._signs is not None
+        if self._symmetric is not None and self._signs is not None:
+            self._symmetric.load(scaled, self._signs)
 
-    def weigh_proximal_term(self, x: np.ndarray) -> None:
-        """Weigh the proximal term for unknowns of the sizes of x.
+    def weigh_proximal_term(self, x: np.ndarray, doubt: float = 1.0) -> None:
+        """For unknowns whose sizes are those of x, to within the factor `doubt`.
 
         Equilibration cannot tell the units of a program's variables from those of its multipliers:
         scaling one side up and the other down leaves the constraints' entries as they are.
         """
-        signs = symmetrising_signs(self._pattern, self.matrix.data)
-        if signs is None:
+        if (signs := self._signs) is None:
             return
         plus, minus = (np.abs(x[(signs == sign) & (x != 0)]) for sign in (1, -1))
         if len(plus) and len(minus):
-            self.proximal_weights = (np.median(minus) / np.median(plus)) ** signs
+            ratio = np.median(minus) / np.median(plus)
+            ratio /= np.clip(ratio, 1 / doubt, doubt)
+            self.proximal_weights = 1.0 if ratio == 1 else ratio**signs
 
     def factor(self, shift: np.ndarray) -> None:
         """Factor with `shift`, and a proximal term that is just large enough to keep that stable.
@@ -126,8 +130,9 @@ class Factoriser:
 
         right = weights * right
         target, residual = tolerance * norm(right) + 4 * EPSILON * norm(x), right - product(x)
-        self._is_sharp = norm(residual) <= target / 100 < np.inf
-        if norm(residual) <= target < np.inf:
+        size = norm(residual)
+        self._is_sharp = size <= target / 100 < np.inf
+        if size <= target < np.inf:
             return x, True
         change, left = gmres(product, lambda r: self.inverse(r / weights), residual, target, 3)
         return x + change, left <= target < np.inf
@@ -211,10 +216,17 @@ def factoriser(
     pattern.idle.append(borrowed)
 
 
-def _balance(pattern: Pattern, values: np.ndarray) -> np.ndarray:
-    sizes = np.maximum(np.abs(values), np.abs(values[pattern.mirror]))
+def _equilibrate(pattern: Pattern, values: np.ndarray) -> np.ndarray:
+    """Powers of two, the same for a row and its column, which keeps A monotone.
 
-    def row_maxima(weights: np.ndarray) -> np.ndarray:
-        return np.maximum.reduceat(sizes * weights[pattern.columns], pattern.starts[:-1])
+    As in `equilibrate`, the rows' means are balanced first, since that forgets the user's units.
+    """
+    sizes, starts = np.maximum(np.abs(values), np.abs(values[pattern.mirror])), pattern.starts[:-1]
+    counts = np.maximum(np.add.reduceat(1.0 * (sizes > 0), starts), 1)
+    means = pattern.matrix(sizes / counts[pattern.rows])
 
-    return np.exp2(np.round(np.log2(balancing_weights(row_maxima, np.ones(pattern.size)))))
+    def maxima(weights: np.ndarray) -> np.ndarray:
+        return np.maximum.reduceat(sizes * weights[pattern.columns], starts)
+
+    weights = balancing_weights(means.dot, np.ones(pattern.size), SWEEPS)
+    return np.exp2(np.round(np.log2(balancing_weights(maxima, weights, 6))))

@@ -27,13 +27,10 @@ class SignedLDL:
         self._solver = qdldl.Solver(self._triangle, upper=True)
         self.order = self._solver.factors()[2]
 
-    def load(self, values: np.ndarray) -> bool:
-        """Take the values at the pattern's positions, if they are of the kind that can be taken."""
-        if (signs := symmetrising_signs(self._pattern, values)) is None:
-            return False
+    def load(self, values: np.ndarray, signs: np.ndarray) -> None:
+        """Take the values at the pattern's positions, and their `symmetrising_signs`."""
         self._signs = signs
         self._triangle.data[:] = (signs[self._pattern.rows] * values)[self._lower]
-        return True
 
     def factor(self, diagonal: np.ndarray) -> Map:
         """The inverse of the matrix with this diagonal. A zero pivot makes it wrong, silently."""

@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcp._base.arrays import namespace, repeat
 from jaxcp._base.noise import noise
 from jaxcp._base.pytree import Node
 from jaxcp._linalg.banded import Band
 from jaxcp._linalg.dense import diagonal_matrix, matvec
+from jaxcp._linalg.scaling import balancing_weights
 
 _PROBES = 8
-_BALANCING_ROUNDS = 6
 
 
 class Operator(Node, abc.ABC):
@@ -84,7 +83,7 @@ class Operator(Node, abc.ABC):
 
         A small diagonal, as in a nearly skew matrix, would blow up the rest of its row.
         """
-        weights = balancing_weights(self.magnitude, self.ones)
+        weights = balancing_weights(self.magnitude, self.ones, 6)
         return jnp.maximum(jnp.abs(self.diagonal()), weights**-2 / 4)
 
     def is_symmetric(self, scale: Array) -> Array:
@@ -92,20 +91,6 @@ class Operator(Node, abc.ABC):
         x = probe(self, 0) * lax.rsqrt(scale)
         gap = jnp.abs(self @ x - self.transposed_product(x)) * lax.rsqrt(scale)
         return gap.max() <= float(jnp.finfo(self.dtype).eps) ** 0.6
-
-
-def balancing_weights(row_sizes: Callable[[Any], Any], ones: Any) -> Any:
-    """Ruiz's equilibration, with one weight for a row and its column, which keeps A monotone.
-
-    `row_sizes(w)` gives a norm of each row of `A diag(w)`, in JAX or NumPy.
-    """
-    xp = namespace(ones)
-
-    def balance(_: Any, weights: Any) -> Any:
-        sizes = row_sizes(weights)
-        return xp.where(sizes > 0, xp.sqrt(weights / xp.where(sizes > 0, sizes, 1)), weights)
-
-    return repeat(xp, _BALANCING_ROUNDS, balance, ones)
 
 
 def probe(matrix: Operator, seed: Array | int) -> Array:

@@ -1,11 +1,29 @@
 """Diagonal scaling."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcp._base.arrays import namespace, repeat
 from jaxcp._linalg.dense import logarithm, magnitude_matvec, matmul, matvec
 
-_SWEEPS = 16
+SWEEPS = 16
+
+
+def balancing_weights(line_sizes: Callable[[Any], Any], weights: Any, sweeps: int) -> Any:
+    """Ruiz's iteration, in JAX or NumPy, from these weights to ones that give each line size one.
+
+    `line_sizes(w)` gives a norm of each line, with the weights of the lines that cross it applied.
+    """
+    xp = namespace(weights)
+
+    def sweep(_: Any, weights: Any) -> Any:
+        sizes = line_sizes(weights)
+        return xp.where(sizes > 0, xp.sqrt(weights) / xp.sqrt(sizes), weights)
+
+    return repeat(xp, sweeps, sweep, weights)
 
 
 def equilibrate(matrix: Array) -> tuple[Array, Array]:
@@ -22,7 +40,7 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
 
     def sweep(number: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         def balance(scale: Array, sums: Array, counts: Array) -> Array:
-            sums = jnp.where(number < _SWEEPS - 2, sums / counts, sums)
+            sums = jnp.where(number < SWEEPS - 2, sums / counts, sums)
             return jnp.where(sums > 0, jnp.sqrt(scale) * lax.rsqrt(sums), scale)
 
         rows, columns = scales
@@ -32,7 +50,7 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
         )
 
     ones = tuple(jnp.ones(length, matrix.dtype) for length in matrix.shape)
-    rows, columns = lax.fori_loop(0, _SWEEPS, sweep, ones)
+    rows, columns = lax.fori_loop(0, SWEEPS, sweep, ones)
     return power_of_two(rows), power_of_two(columns)
 
 

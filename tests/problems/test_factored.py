@@ -59,25 +59,32 @@ def test_units_change_nothing(unit, spread, rng):
     matrix, sizes = sp.diags_array(units) @ M @ sp.diags_array(units), unit / units
     solution = solve(unit * units * Q, matrix, sizes * LOWER, sizes * UPPER)
     assert solution.success
+    assert 2 * solution.steps < 3 * solve().steps
     prices = (solution.z / sizes)[MARKET.prices]
     np.testing.assert_allclose(prices, MARKET.by_simplex().eqlin.marginals, rtol=1e-8)
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
-def test_money_and_power_may_have_any_units(unit):
-    solution = solve(MARKET._replace(cost=unit * MARKET.cost).conditions()[1])
-    assert solution.success
-    expected = unit * MARKET.by_simplex().eqlin.marginals
-    np.testing.assert_allclose(solution.z[MARKET.prices], expected, rtol=1e-6)
-
-
-def test_huge_prices_do_not_excuse_unmet_demand():
-    q = MARKET._replace(cost=1e8 * MARKET.cost).conditions()[1]
+def test_money_may_have_any_unit_and_huge_prices_excuse_no_unmet_demand(unit):
+    q = MARKET._replace(cost=unit * MARKET.cost).conditions()[1]
     solution = solve(q)
     assert solution.success
-    assert np.abs(solution.f[MARKET.prices]).max() < 1e-6
-    expected = 1e8 * MARKET.by_simplex().eqlin.marginals
-    np.testing.assert_allclose(solution.z[MARKET.prices], expected, rtol=1e-6)
+    assert solution.steps < 2 * solve().steps
+    assert np.abs((M @ np.asarray(solution.z) + q)[MARKET.prices]).max() < 1e-9
+    expected = unit * MARKET.by_simplex().eqlin.marginals
+    np.testing.assert_allclose(solution.z[MARKET.prices], expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("size", [1, 1e30])
+def test_a_fixed_unknown_plays_no_part(size):
+    """The first angle is fixed at zero, with its row and column in absurd units."""
+    is_fixed = np.arange(len(Q)) == len(MARKET.demand)
+    units = sp.diags_array(np.where(is_fixed, size, 1.0))
+    bounds = (np.where(is_fixed, 0, each) for each in (LOWER, UPPER))
+    solution = solve(np.where(is_fixed, -size, Q), units @ M @ units, *bounds)
+    assert solution.success
+    expected = MARKET.by_simplex().eqlin.marginals
+    np.testing.assert_allclose(solution.z[MARKET.prices], expected, rtol=1e-9)
 
 
 def test_huge_bounds_stand_for_none():

@@ -82,6 +82,29 @@ def test_prices_that_run_away_or_collapse_are_no_solution(rng):
     np.testing.assert_allclose([w / p, r / p], np.outer([0, 2], np.ones(count)), atol=1e-8)
 
 
+@pytest.mark.parametrize("transform", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
+def test_fixed_unknowns_may_have_infinite_slopes_and_undefined_rows(transform):
+    """`2 x_i - x_j / 2 = target`, beside unknowns y that are fixed at zero."""
+    n = 300
+    partners, kinds = np.random.default_rng(0).permutation(n), np.arange(n) % 3
+
+    def f(z, target):
+        x, y = z
+        rows = jnp.where(kinds == 0, 1 - 1 / y, jnp.where(kinds == 1, x * y / y, y + 1))
+        return jnp.stack([2 * x - x[partners] / 2 - target - jnp.sqrt(y), rows])
+
+    def total(target, upper):
+        problem = jaxcp.MCP(f, upper=upper, args=(target,))
+        solution = jaxcp.solve(problem, z0=np.outer([1.0, 0], np.ones(n)))
+        return solution.z.sum(), solution
+
+    upper = np.outer([np.inf, 0], np.ones(n))
+    gradient, solution = transform(jax.grad(total, has_aux=True))(np.full(n, 3.0), upper)
+    assert solution.success
+    np.testing.assert_allclose(solution.z, np.outer([2, 0], np.ones(n)), rtol=1e-12)
+    np.testing.assert_allclose(gradient, 2 / 3, rtol=1e-9)
+
+
 def test_a_pattern_from_the_user_serves_where_none_can_be_read(rng):
     n = 100
     partners = rng.permutation(n)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxcp._linalg.direct import HELD, Refused, Triplets, factoriser
+from jaxcp._linalg.direct import HELD, Refused, Triplets
 from jaxcp._linalg.gmres import norm
 from jaxcp._linalg.systems import Solved
 from jaxcp._methods.direct.crossover import crossover
-from jaxcp._methods.direct.problem import ROUNDING, Candidate, HostBox
+from jaxcp._methods.direct.problem import ROUNDING, Candidate, HostBox, host_box
 from jaxcp._methods.interior.step import Iterate, mehrotra_step
 from jaxcp._methods.newton.guess import ActiveBounds
 
@@ -25,8 +25,6 @@ _NEAR = 1e-7  # the relative residual at which to try a crossover even if the ac
 
 class _Bounds:
     """The `Bounds` of `mehrotra_step` as a list, without padding."""
-
-    exists = True
 
     def __init__(self, box: HostBox) -> None:
         finite = np.isfinite([box.lower, box.upper]) & (box.lower < box.upper)
@@ -126,8 +124,7 @@ def take_one_step(
 ) -> SavedPath:
     """For a nonlinear problem, which is linearised anew before each step. NaN if refused."""
     try:
-        with factoriser(len(q), entries) as linear:
-            box = HostBox(linear, q, lower, upper)
+        with host_box(entries, q, lower, upper) as box:
             path = _Path(box)
             if saved.proximal < 0:
                 return path.start(saved.iterate.z / box.scale).save()

@@ -10,7 +10,7 @@ from jaxcp._linalg.fill import MOST_ENTRIES
 from jaxcp._linalg.pattern import place
 from jaxcp._methods.direct.crossover import estimate_error
 from jaxcp._methods.direct.path import follow_from, follow_paths
-from jaxcp._methods.direct.problem import ROUNDING, Candidate, HostBox
+from jaxcp._methods.direct.problem import ROUNDING, Candidate, HostBox, host_box
 from jaxcp._xla.clock import out_of_time
 from jaxcp._xla.threads import is_cancelled
 
@@ -75,11 +75,9 @@ def search(request: Request, *, goal: float, if_best: bool, certifies: bool) -> 
     is_valid = np.isfinite(request.q).all() and (request.lower <= request.upper).all()
     if is_valid and not budget.is_out_of_time:
         try:
-            with factoriser(len(z), request.entries, if_best=if_best) as linear:
-                box = HostBox(linear, request.q, request.lower, request.upper)
-                best = _best_point(
-                    box, z / box.scale, request.start is not None, goal, budget, history
-                )
+            with host_box(*request[:4], if_best=if_best) as box:
+                is_warm = request.start is not None
+                best = _best_point(box, z / box.scale, is_warm, goal, budget, history)
                 z, has_converged = box.scale * best.z, best.error <= _PROMISING * goal
                 if has_converged:
                     estimate = _estimate(box, best)
@@ -152,10 +150,11 @@ def _least_violation(box: HostBox, budget: _Budget) -> np.ndarray:
     lower = np.r_[box.lower, -1.0 * np.isinf(box.lower)]
     upper = np.r_[box.upper, 1.0 * np.isinf(box.upper)]
     is_y = np.arange(2 * size) >= size
-    with factoriser(2 * size, Triplets(rows, columns, np.r_[-M.data, M.data])) as linear:
-        # The bound on y is arbitrary, and best of the size of z.
-        level = np.where(is_y, np.abs(box.q).max() or 1.0, 1)
-        joint = HostBox(linear, np.r_[np.zeros(size), box.q], level * lower, level * upper)
+    # The bound on y is arbitrary, and best of the size of z.
+    level = np.where(is_y, np.abs(box.q).max() or 1.0, 1)
+    entries, q = Triplets(rows, columns, np.r_[-M.data, M.data]), np.r_[np.zeros(size), box.q]
+    with factoriser(2 * size, entries) as linear:
+        joint = HostBox(linear, q, level * lower, level * upper)
         point = _best_point(joint, joint.project(0 * joint.q), False, 32 * ROUNDING, budget).z
         if budget.is_out_of_time:
             return np.zeros(size)
