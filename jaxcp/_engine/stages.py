@@ -42,33 +42,49 @@ class Plan(NamedTuple):
 
 def run_stages(plan: Plan, stack: Stack) -> Attempt:
     """The policy's methods, and for a problem with objectives the check of the curvature."""
-    attempts = _run_methods(plan, Stack(stack.tree._replace(optimality=None), stack.shape))
-    if stack.tree.optimality is None or not attempts.point.size:
-        return attempts
-    if not (is_concrete(stack) and is_eager() and _is_local(stack)):
-        return reach_optimum(_run_methods, plan, stack, attempts)
-    with _apart(stack) as (stack, optimise):
-        return reach_optimum(_run_methods, plan, stack, attempts, optimise)
+    is_local = (getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(stack))
+    is_now = is_concrete(stack) and is_eager() and all(is_local)
+    methods, optimise = plan.policy(stack.example().form), True
+    with contextlib.ExitStack() as scope:
+        if is_now:
+            stack, optimise = scope.enter_context(_compiled_apart(stack))
+        conditions = Stack(stack.tree._replace(optimality=None), stack.shape)
+        if is_now:
+            attempts = _run_now(plan, methods, conditions, optimise)
+        else:
+            attempts = _run_traced(plan, methods, conditions)
+        if stack.tree.optimality is None or not attempts.point.size:
+            return attempts
+        return reach_optimum(run_stages, plan, stack, attempts, optimise)
 
 
-def _run_methods(plan: Plan, stack: Stack) -> Attempt:
-    """The first method on every instance, and the later ones on those that it leaves open."""
-    form = stack.example().form
-    first, *later = plan.policy(form)
-    if is_concrete(stack) and is_eager() and _is_local(stack):
-        return _run_now(plan, first, later, stack)
+def _run_traced(plan: Plan, methods: tuple[Solver, ...], stack: Stack) -> Attempt:
+    """Under `jit`. The later methods are left to the host if the target allows it."""
+    first, later = methods[0], methods[1:]
     attempts, pending = _first_stage((first, plan.max_steps, plan.history), stack)
     factors, attempts = attempts.factors, attempts._replace(factors=None)
     if attempts.point.size and defers():
         in_turn = partial(_run_in_turn, plan, later, _SILENT, True)
         attempts = defer(pending.any(), in_turn, attempts, stack, attempts, pending)
     elif attempts.point.size:
-        attempts = _all_later_stages((tuple(later), plan.max_steps), stack, attempts, pending)
+        attempts = _all_later_stages((later, plan.max_steps), stack, attempts, pending)
+    return attempts._replace(factors=factors)
+
+
+def _run_now(plan: Plan, methods: tuple[Solver, ...], stack: Stack, optimise: bool) -> Attempt:
+    log, settings = Log(plan.verbose), (methods[0], plan.max_steps, plan.history)
+    log.begin(methods[0])
+    attempts, pending = _first_stage(settings, stack, optimise=optimise)
+    factors, attempts = attempts.factors, attempts._replace(factors=None)
+    wait_for(pending, stack.tree.clock)
+    if attempts.point.size:
+        attempts = _run_in_turn(plan, methods[1:], log, optimise, stack, attempts, pending)
+    log.end(attempts)
     return attempts._replace(factors=factors)
 
 
 @contextlib.contextmanager
-def _apart(stack: Stack) -> Iterator[tuple[Stack, bool]]:
+def _compiled_apart(stack: Stack) -> Iterator[tuple[Stack, bool]]:
     """Outside `jit`, a lone problem's function can be compiled apart from the methods.
 
     Gives the stack to use within the block, and whether its programs are worth optimising.
@@ -80,23 +96,9 @@ def _apart(stack: Stack) -> Iterator[tuple[Stack, bool]]:
         yield Stack(task._replace(form=form), stack.shape), not (is_lone and form.entries <= tiny)
 
 
-def _run_now(plan: Plan, first: Solver, later: list[Solver], stack: Stack) -> Attempt:
-    log = Log(plan.verbose)
-    with _apart(stack) as (stack, optimise):
-        log.begin(first)
-        settings = first, plan.max_steps, plan.history
-        attempts, pending = _first_stage(settings, stack, optimise=optimise)
-        factors, attempts = attempts.factors, attempts._replace(factors=None)
-        wait_for(pending, stack.tree.clock)
-        if attempts.point.size:
-            attempts = _run_in_turn(plan, later, log, optimise, stack, attempts, pending)
-        log.end(attempts)
-    return attempts._replace(factors=factors)
-
-
 def _run_in_turn(
     plan: Plan,
-    later: list[Solver],
+    later: tuple[Solver, ...],
     log: Log,
     optimise: bool,
     stack: Stack,
@@ -175,7 +177,3 @@ def _all_later_stages(
 
     start = jnp.int32(0), attempts, pending
     return lax.while_loop(lambda loop: (loop[0] < len(turns)) & loop[2].any(), take_turn, start)[1]
-
-
-def _is_local(stack: Stack) -> bool:
-    return all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(stack))

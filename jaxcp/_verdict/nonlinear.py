@@ -62,10 +62,15 @@ def check_linearised(
         return affine.quick_check(form, z, tol)
     if tol is not None:
         return affine.check_absolute(form, z, f, tol)
-    rows, _ = linearise(form, z, f, jacobian)
-    ceiling = data_tolerance(z.dtype) * largest(finite_or_zero(at_start))
-    check = _quick_check(form, z, f, rows, ceiling + 16 * epsilon(z.dtype) * rows.terms)
-    return check._replace(certain=jnp.array(False))
+    assert isinstance(form, NonlinearBox)
+    (rows, slopes), eps = linearise(form, z, f, jacobian), epsilon(z.dtype)
+    level = data_tolerance(z.dtype) * largest(finite_or_zero(at_start))
+    check = _quick_check(form, z, f, rows, level + 16 * eps * rows.terms)
+    # A point that has diverged does not count as solved, so the method goes on.
+    data = jnp.maximum(rows.constants, slopes.magnitudes(jnp.abs(form.origin)))
+    is_bounded = eps * largest(rows.terms) <= level + data_tolerance(z.dtype) * largest(data)
+    solved, settled = check.solved & is_bounded, check.settled & is_bounded
+    return check._replace(solved=solved, settled=settled, certain=jnp.array(False))
 
 
 def _quick_check(form: Box, z: Array, f: Array, rows: Rows, ceiling: Array) -> Check:

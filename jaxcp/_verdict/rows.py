@@ -206,8 +206,8 @@ def _is_off_by_noise_alone(
     # Prices collapse together, so unknowns of about the same size count as noise too.
     noise |= relative <= jnp.minimum(1e3 * largest(jnp.where(noise, relative, 0)), 256 * eps)
     share = slopes.magnitudes(jnp.where(noise, sizes, 0))
-    is_needed = jnp.minimum(rows.constants, share) > VISIBLE * rows.terms
-    is_needed = (has_constant & (off | is_needed)) | ((rows.terms == 0) & (share > rows.room))
+    is_needed = has_constant & (off | (share > VISIBLE * rows.terms))
+    is_needed |= (rows.terms == 0) & (share > rows.room)
     return ~off.any() | ~is_needed.any()
 
 
@@ -223,14 +223,13 @@ def _is_on_a_ray(rows: Rows, slopes: Slopes) -> Array:
     share = jnp.abs(_least_squares(slopes, weights, right, 64 * epsilon(right.dtype))[0])
     # A slack row accounts for as much of its unknowns as it needs to hold.
     terms, pull_back = jax.vjp(slopes.magnitudes, sizes)
-    needed = jnp.where((rows.terms == 0) & (terms > 0), jnp.abs(sums) - rows.room, 0)
-    (support,) = pull_back(jnp.where(needed > 0, needed / terms / terms, 0))
-    share = jnp.minimum(jnp.maximum(share, support * sizes), 1)
-    parts = jnp.stack([share, jnp.where(share > VISIBLE, share, 0)])
-    explained, clearly = lax.map(slopes.magnitudes, parts * sizes[None])
+    deficit = jnp.where((rows.terms == 0) & (terms > 0), jnp.abs(sums) - rows.room, 0)
+    needed = sizes * pull_back(jnp.where(deficit > 0, deficit / terms / terms, 0))[0]
+    parts = jnp.stack([share, *(jnp.where(x > VISIBLE, x, 0) for x in (share, needed))])
+    explained, clearly, by_slack = lax.map(slopes.magnitudes, jnp.minimum(parts, 1) * sizes[None])
+    data = jnp.where((rows.constants > 0) | (clearly > 0), rows.constants + explained, by_slack)
     # Without any data, every multiple of a solution is one.
-    has_data = (rows.constants > 0) | (clearly > 0)
-    return (has_data & ~is_accurate(rows._replace(constants=rows.constants + explained))).any()
+    return ((data > 0) & ~is_accurate(rows._replace(constants=data))).any()
 
 
 def _lost_constants_conflict(rows: Rows, slopes: Slopes) -> Array:

@@ -104,14 +104,12 @@ def test_the_default_leaves_a_local_minimum():
     )
 
 
-@pytest.mark.slow
 def test_problems_without_a_solution_never_succeed(dtype):
     solution = solve_scalars(WITHOUT_A_SOLUTION, [0, 1], dtype)
     assert not solution.success.any()
     assert np.isfinite(solution.z).all()
 
 
-@pytest.mark.slow
 def test_nor_do_they_for_the_methods_of_large_problems(dtype):
     assert not solve_scalars(WITHOUT_A_SOLUTION, [1], dtype, NewtonKrylov()).success.any()
 
@@ -140,7 +138,6 @@ RAYS = [
 PAIRS = [endless_market, *RAYS]
 
 
-@pytest.mark.slow
 def test_a_price_that_rises_without_end_clears_no_market(dtype):
     assert not solve_one_of(PAIRS, endless_market, np.ones(2, dtype)).success
 

@@ -4,7 +4,7 @@ import chex
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import monotone_matrices
 from statements import NAMES, N, solve_as
@@ -13,11 +13,17 @@ from jaxcp import Status
 from jaxcp._xla.target import ACCELERATOR, CPU, target
 
 COUNT = 6
-seeds = given(seed=st.integers(0, 2**32 - 1))
 pytestmark = [
     pytest.mark.parametrize("name", NAMES),
-    pytest.mark.parametrize(("kind", "precision"), [(CPU, "float64"), (ACCELERATOR, "float32")]),
+    pytest.mark.parametrize(
+        ("kind", "precision"), [(CPU, "float64"), (CPU, "float32"), (ACCELERATOR, "float32")]
+    ),
 ]
+
+
+def seeds(test):
+    """All seeds share one program, so each costs milliseconds."""
+    return settings(max_examples=25)(given(seed=st.integers(0, 2**32 - 1))(test))
 
 
 def planted(rng):

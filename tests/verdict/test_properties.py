@@ -1,5 +1,7 @@
 """Seeded batches of small problems, judged by enumerating their bases and by linear programming."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,13 +62,14 @@ def test_no_verdict_is_false_and_none_is_missed(dtype, rng, decades):
         assert (status[k] == Status.INFEASIBLE) == (not is_feasible(M, q, lower, upper))
 
 
-def assert_no_false_success(solution, M, q, dtype):
+def assert_no_false_success(solution, M, q, dtype, found=0.97):
+    """`found` is the share of the solvable problems that must be solved. None is monotone."""
     success, z = np.asarray(solution.success), solution.z[:, : q.shape[1]]
-    assert success.sum() > COUNT / 4
-    assert lcp_residual(M, q, z)[success].max() < (2e-2 if dtype == np.float32 else 1e-6)
+    solvable = np.array([bool(all_solutions(*each)) for each in zip(M, q, strict=True)])
+    assert success[solvable].mean() >= found
+    assert lcp_residual(M, q, z)[success].max() < (2e-3 if dtype == np.float32 else 1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("capacity", [1e3, 1e6, 1e20])
 def test_a_generous_capacity_excuses_no_violation(dtype, rng, capacity):
     M, q = integer_problems(rng)
@@ -76,9 +79,15 @@ def test_a_generous_capacity_excuses_no_violation(dtype, rng, capacity):
     assert_no_false_success(solution, M, q, dtype)
 
 
+def as_function(M, q, z0, curvature=0, solver=None):
+    """The last row gains `curvature * z'z`."""
+    last = jnp.zeros_like(q).at[-1].set(curvature)
+    return solve(MCP(lambda z: M @ z + q + last * (z @ z)), solver, z0=z0)
+
+
 STATEMENTS = {
-    "lcp": lambda M, q: solve(LCP(M, q)),
-    "function": lambda M, q: solve(MCP(lambda z: M @ z + q), z0=0 * q),
+    "lcp": lambda M, q: solve(LCP(M, q, 0 * q, np.inf + q)),
+    "function": lambda M, q: as_function(M, q, 0 * q),
     "scenarios": lambda M, q: solve(StochasticLCP(M, jnp.stack([q, q]))),
     "variational": lambda M, q: solve(AffineVI(M, q, -jnp.eye(N, dtype=q.dtype), 0 * q)),
 }
@@ -92,24 +101,14 @@ def beside_a_large_equation(rng, dtype, slope, constant):
     return M, q
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("statement", ["lcp", "function", "scenarios", "variational"])
 def test_nor_does_a_large_constant_in_an_unrelated_row(dtype, rng, statement):
-    solve_all = jax.jit(jax.vmap(STATEMENTS[statement]))
     large = 1e4 if dtype == np.float32 else 1e7
-    for slope in 1, large:
-        M, q = beside_a_large_equation(rng, dtype, slope, large)
-        assert_no_false_success(solve_all(M, q), M[:, :-1, :-1], q[:, :-1], dtype)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("statement", ["lcp", "function"])
-def test_nor_does_the_rounding_error_of_an_unrelated_unknown(rng, statement):
-    M, q = beside_a_large_equation(rng, np.float32, 1, 1e6)
-    solution = jax.vmap(STATEMENTS[statement])(M, q)
-    passed = np.asarray(solution.success)
-    assert passed.sum() > COUNT / 4
-    assert lcp_residual(M[:, :-1, :-1], q[:, :-1], solution.z[:, :-1])[passed].max() < 0.1
+    # The last puts the rounding error of the large unknown nearer to the other constants.
+    for slope, constant in (1, large), (large, large), (1, 100 * large):
+        M, q = beside_a_large_equation(rng, dtype, slope, constant)
+        solution = jax.vmap(STATEMENTS[statement])(M, q)
+        assert_no_false_success(solution, M[:, :-1, :-1], q[:, :-1], dtype)
 
 
 @pytest.mark.parametrize("length", [3, 40])
@@ -122,17 +121,14 @@ def test_a_large_constant_explains_the_unknowns_that_it_reaches(dtype, length):
     np.testing.assert_allclose(solution.z, -np.cumsum(q), rtol=100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("solver", [None, NewtonKrylov()])
-def test_a_function_does_not_pass_far_out_on_a_ray(dtype, rng, solver):
-    def f(z, M, q):
-        return jnp.append(M @ z[:-1] + q, 1 + z @ z)
-
+@pytest.mark.parametrize(("solver", "found"), [(None, 0.95), (NewtonKrylov(), 0.8)])
+def test_a_function_does_not_pass_far_out_on_a_ray(dtype, rng, solver, found):
     M, q = (np.clip(array, -1, 1).astype(dtype) for array in integer_problems(rng))
-    solve_all = jax.jit(jax.vmap(lambda z0, *args: solve(MCP(f, args=args), solver, z0=z0)))
+    M[:, -1], M[:, :, -1], q[:, -1] = 0, 0, 1
     for distance in 0, 1, 1e3:
-        starts = rng.uniform(0, distance, (COUNT, N + 1)).astype(dtype)
-        assert_no_false_success(solve_all(starts, M, q), M, q, dtype)
+        starts = rng.uniform(0, distance, (COUNT, N)).astype(dtype)
+        solution = jax.vmap(partial(as_function, curvature=1, solver=solver))(M, q, starts)
+        assert_no_false_success(solution, M[:, :-1, :-1], q[:, :-1], dtype, found)
 
 
 def test_a_unique_answer_does_not_depend_on_order_or_units(dtype, rng):

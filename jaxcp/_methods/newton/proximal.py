@@ -37,13 +37,14 @@ class _State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ProximalNewton(IterativeSolver):
-    """Solve a chain of problems `f(z) + pull (z - centre)`, each centred on the last one's answer.
+    """Solve a chain of problems `f(z) + weight (z - centre)`, each centred on the last one's answer.
 
-    A strong enough pull makes each monotone, so Newton's method solves it, and the chain can climb
-    out of a local minimum (Billups and Ferris). The pull grows after a failure and fades after a
+    A large enough weight makes each monotone, so Newton's method solves it, and the chain can climb
+    out of a local minimum (Billups and Ferris). The weight grows after a failure and shrinks after a
     success, which leaves plain Newton steps at the end. It converges if f is pseudo-monotone.
     If a chain ends with unknowns that have collapsed to zero, the next holds one of them fixed.
     If the first runs away, it may have jumped a pole, so the next takes short steps from `z0`.
+    Neither counts as a restart.
 
     Attributes:
         restarts: How many pseudo-random starts to try if the chain from `z0` fails.
@@ -54,7 +55,7 @@ class ProximalNewton(IterativeSolver):
     _accepts = (AffineBox, NonlinearBox)
 
     def _step_cap(self, form: Box) -> int:
-        return _ROUND * (self.restarts + 1)
+        return _ROUND * (2 * self.restarts + 3)
 
     def _setup(self, form: Box, start: Array) -> Setup:
         return Setup.of(form, start)
@@ -78,22 +79,23 @@ class ProximalNewton(IterativeSolver):
         solved = newton.merits[0] <= 0.1 * state.first_merit
         is_long = (inner_steps >= _SUBPROBLEM) & (state.radius == jnp.inf)
         failed = ~solved & ((newton.halt != RUNNING) | is_long)
-        fading = jnp.where(inner_steps == 1, 0.2, 0.7 * jnp.ones_like(model.pull))
-        pull = jnp.where(solved, fading * model.pull, jnp.maximum(5 * model.pull, 0.05))
+        decay = jnp.where(inner_steps == 1, 0.2, 0.7 * jnp.ones_like(model.weight))
+        weight = jnp.where(solved, decay * model.weight, jnp.maximum(5 * model.weight, 0.05))
         z = jnp.where(solved, newton.point, model.centre)
 
-        over = (state.round_steps + 1 >= _ROUND) | (pull > 1e4) | ~(largest(z) < 1e30)
-        restarts = state.restarts + over.astype(jnp.int32)
-        fixed = jnp.where(over, _numeraire(setup, z, restarts) & ~state.fixed.any(), state.fixed)
-        form = _fixing(setup, fixed)
-        has_run_away = ~(largest(z) < 1e3 * (1 + largest(setup.start))) & ~fixed.any()
-        is_cautious = has_run_away & (restarts == 1)
+        over = (state.round_steps + 1 >= _ROUND) | (weight > 1e4) | ~(largest(z) < 1e30)
+        is_ordinary, seed = ~state.fixed.any() & (state.radius == jnp.inf), state.restarts + 1
+        fixed = jnp.where(over, _numeraire(setup, z, seed) & is_ordinary, state.fixed)
+        has_run_away = ~(largest(z) < 1e3 * (1 + largest(setup.start)))
+        is_cautious = has_run_away & (state.restarts == 0) & ~fixed.any() & (state.radius == jnp.inf)
+        restarts = jnp.where(over & ~fixed.any() & ~is_cautious, seed, state.restarts)
         radius = jnp.where(over, jnp.where(is_cautious, _RADIUS, jnp.inf), state.radius)
-        restart = jnp.where(is_cautious, setup.start, _scattered(setup, restarts))
+        form = _fixing(setup, fixed)
+        restart = jnp.where(is_cautious, setup.start, _scattered(setup, seed))
         z = jnp.where(over, form.project(restart), z)
-        pull = jnp.where(over, (restarts % 2 == 0).astype(z.dtype), pull)
+        weight = jnp.where(over, (seed % 2 == 0).astype(z.dtype), weight)
         anew = solved | failed | over
-        newton = lax.cond(anew, lambda: begin(form, z, pull), lambda: newton)
+        newton = lax.cond(anew, lambda: begin(form, z, weight), lambda: newton)
         return _State(
             newton,
             jnp.where(anew, newton.merits[0], state.first_merit),

@@ -28,15 +28,15 @@ _TRIALS = 14
 
 
 class Model(NamedTuple):
-    """The problem that Newton's method is working on: f in balanced units, pulled to a centre."""
+    """The problem that Newton's method is working on: f in balanced units, plus a proximal term."""
 
     rows: Array
     columns: Array
     centre: Array
-    pull: Array
+    weight: Array
 
     def f(self, z: Array, f: Array) -> Array:
-        return self.rows * f + self.pull * (z - self.centre) / self.columns
+        return self.rows * f + self.weight * (z - self.centre) / self.columns
 
     def residual(self, form: Box, z: Array, f: Array) -> tuple[Array, Array, Array]:
         """The Fischer-Burmeister residual, and its slopes in the balanced z and f."""
@@ -116,14 +116,14 @@ class SemismoothNewton(IterativeSolver):
         return attempt._replace(status=jnp.where(is_minimum, Status.STATIONARY, attempt.status))
 
 
-def begin(form: Box, z: Array, pull: Array | float) -> NewtonState:
+def begin(form: Box, z: Array, weight: Array | float) -> NewtonState:
     """A state at z, with units chosen there."""
     f, jacobian = form.evaluate(z), finite_or_zero(form.jacobian(z))
     # On a bound, the slope of a root is all but infinite and says nothing of the units.
     nearby = finite_or_zero(form.jacobian(form.interior(z)))
     rows, columns = equilibrate(nearby)
     level = power_of_two(largest(jnp.where(jnp.equal(*form.bounds), 0, finite_or_zero(rows * f))))
-    model = Model(rows / level, columns * level, z, jnp.asarray(pull, z.dtype))
+    model = Model(rows / level, columns * level, z, jnp.asarray(weight, z.dtype))
     merit = model.merit(form, z, f)
     merits, halt = jnp.full(_MEMORY, merit), halt_if(~jnp.isfinite(merit))
     return NewtonState(z, f, jacobian, model, merits, jnp.array(False), Progress.start(merit), halt)
@@ -157,7 +157,7 @@ def _newton_system(form: Box, state: NewtonState) -> tuple[Array, Array]:
     """The residual and its Jacobian in balanced units, regularised away from a solution."""
     model = state.model
     residual, by_z, by_f = model.residual(form, state.point, state.f)
-    regular = model.pull + epsilon(residual.dtype) ** 0.5 * jnp.minimum(state.merits[0], 1)
+    regular = model.weight + epsilon(residual.dtype) ** 0.5 * jnp.minimum(state.merits[0], 1)
     matrix = (by_f * model.rows)[:, None] * state.jacobian * model.columns[None, :]
     return residual, matrix + diagonal_matrix(by_z + by_f * regular)
 
