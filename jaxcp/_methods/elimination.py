@@ -13,7 +13,7 @@ from jaxcp._base.pytree import all_finite, finite_or_zero, select
 from jaxcp._base.status import Status
 from jaxcp._forms.base import largest
 from jaxcp._forms.block_form import Reducible
-from jaxcp._methods.base import Attempt, Limits, Solver, conclude, record
+from jaxcp._methods.base import Attempt, Limits, Solver, conclude, is_better, record
 from jaxcp._methods.reformulated import with_flat_history
 from jaxcp._verdict.check import Check, quick_check
 from jaxcp._xla.native import fits_a_kernel
@@ -54,7 +54,7 @@ class FiniteSolver(Solver):
             steps = jnp.where(first.settled, 0, steps)
         else:
             first = Check.of(form.evaluate(start), largest(form.constants().misfit()), no)
-        improved = (check.settled | (check.merit < first.merit)) & ~first.settled
+        improved = (check.settled | is_better(check, first)) & ~first.settled
         improved = lax.optimization_barrier(improved & all_finite(point))
         point, check = select(improved, (point, check), (start, first))
         # Invalid data leave a row undefined, so a point that passes vouches for them.

@@ -7,7 +7,7 @@ import pytest
 from oracles import all_solutions, monotone_matrices
 from statements import N, solve_as
 
-from jaxcp import LCP, MCP, AffineVI, NewtonKrylov, Status, solve
+from jaxcp import LCP, MCP, AffineVI, Status, solve
 
 COUNT = 300  # as in test_properties.py, with which the programs are shared
 
@@ -85,10 +85,10 @@ def test_nor_does_it_in_a_variational_inequality():
             assert solve(AffineVI(*data)).success == solvable
 
 
-@pytest.mark.parametrize("solver", [None, NewtonKrylov()], ids=["dense", "large"])
-def test_prices_may_fall_through_many_orders_of_magnitude(solver):
+@pytest.mark.parametrize("periods", [100, 150], ids=["dense", "sparse"])
+def test_prices_may_fall_through_many_orders_of_magnitude(periods):
     """A growing harvest is eaten or stored, at present-value prices that fall to 1e-9."""
-    time = np.arange(100)
+    time = np.linspace(0, 99, periods)
     weights, harvest = 0.85**time, 1.05**time
 
     def f(z):
@@ -99,6 +99,6 @@ def test_prices_may_fall_through_many_orders_of_magnitude(solver):
         )
 
     expected = np.stack([harvest, weights / harvest, 0 * time])
-    solution = solve(MCP(f), solver, z0=1.1 * expected)
+    solution = solve(MCP(f), z0=1.1 * expected)
     assert solution.success
     np.testing.assert_allclose(solution.z, expected, rtol=1e-8)
