@@ -27,7 +27,7 @@ CAUSES: dict[int, str] = {
 }
 
 _REPORTED: dict[int, str] = {
-    Status.INFEASIBLE: "names the rows that conflict",
+    Status.INFEASIBLE: "names the rows or unknowns at fault",
     Status.INVALID_INPUT: "names the entry",
 }
 

@@ -44,7 +44,7 @@ def run_stages(plan: Plan, stack: Stack) -> Attempt:
     """The policy's methods, and for a problem with objectives the check of the curvature."""
     is_local = (getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(stack))
     is_now = is_concrete(stack) and is_eager() and all(is_local)
-    methods, optimise = plan.policy(stack.example().form), True
+    methods, given, optimise = plan.policy(stack.example().form), stack, True
     with contextlib.ExitStack() as scope:
         if is_now:
             stack, optimise = scope.enter_context(_compiled_apart(stack))
@@ -55,7 +55,7 @@ def run_stages(plan: Plan, stack: Stack) -> Attempt:
             attempts = _run_traced(plan, methods, conditions)
         if stack.tree.optimality is None or not attempts.point.size:
             return attempts
-        return reach_optimum(run_stages, plan, stack, attempts, optimise)
+        return reach_optimum(run_stages, plan, stack, attempts, optimise, inlined=given)
 
 
 def _run_traced(plan: Plan, methods: tuple[Solver, ...], stack: Stack) -> Attempt:

@@ -12,7 +12,7 @@ from jaxcp._forms.large import LargeNonlinearBox
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._linalg.pattern import Route
 from jaxcp._methods.base import Attempt, Solver
-from jaxcp._policy.large import DENSE_FALLBACK, DENSE_UNLESS_TRIDIAGONAL
+from jaxcp._policy.large import DENSE_FALLBACK, DENSE_UNLESS_TRIDIAGONAL, needs_pattern
 from jaxcp._problems.base import Report
 from jaxcp._problems.bounds import BoundedProblem, stored_bounds
 from jaxcp._problems.jacobians import Sparsity, colouring_for
@@ -101,9 +101,9 @@ class MCP(BoundedProblem):
         kinds = solver, NonlinearBox, LargeNonlinearBox
         if wants_dense(*kinds, origin.size):
             return form, None
-        is_default = solver is None and self.preconditioner is None
+        may_factor = needs_pattern(solver) and self.preconditioner is None
         colouring = None
-        if self._sparsity is not None or (is_default and origin.size > DENSE_UNLESS_TRIDIAGONAL):
+        if self._sparsity is not None or (may_factor and origin.size > DENSE_UNLESS_TRIDIAGONAL):
             colouring = colouring_for(function, self._sparsity)
         is_factored = colouring is not None and colouring.route is Route.FACTOR
         if origin.size <= DENSE_FALLBACK and not (is_factored or wants_operator(*kinds)):

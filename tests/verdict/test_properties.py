@@ -67,7 +67,10 @@ def assert_no_false_success(solution, M, q, dtype, found=0.97):
     success, z = np.asarray(solution.success), solution.z[:, : q.shape[1]]
     solvable = np.array([bool(all_solutions(*each)) for each in zip(M, q, strict=True)])
     assert success[solvable].mean() >= found
-    assert lcp_residual(M, q, z)[success].max() < (2e-3 if dtype == np.float32 else 1e-7)
+    # A true solution may lie far out on a ray of them, where float64 rounds its rows.
+    rounding = np.where(solvable, np.finfo(float).eps * np.abs(z).max(axis=1), 0)
+    allowed = (2e-3 if dtype == np.float32 else 1e-7) + np.minimum(rounding, 1e-4)
+    assert (lcp_residual(M, q, z) < allowed)[success].all()
 
 
 @pytest.mark.parametrize("capacity", [1e3, 1e6, 1e20])

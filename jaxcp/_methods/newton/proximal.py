@@ -87,7 +87,9 @@ class ProximalNewton(IterativeSolver):
         is_ordinary, seed = ~state.fixed.any() & (state.radius == jnp.inf), state.restarts + 1
         fixed = jnp.where(over, _numeraire(setup, z, seed) & is_ordinary, state.fixed)
         has_run_away = ~(largest(z) < 1e3 * (1 + largest(setup.start)))
-        is_cautious = has_run_away & (state.restarts == 0) & ~fixed.any() & (state.radius == jnp.inf)
+        is_cautious = (
+            has_run_away & (state.restarts == 0) & ~fixed.any() & (state.radius == jnp.inf)
+        )
         restarts = jnp.where(over & ~fixed.any() & ~is_cautious, seed, state.restarts)
         radius = jnp.where(over, jnp.where(is_cautious, _RADIUS, jnp.inf), state.radius)
         form = _fixing(setup, fixed)
