@@ -88,20 +88,16 @@ def training_step(as_program):
     return jax.jit(jax.grad(lambda data: (minimiser(as_program, *data) ** 2).sum()))
 
 
-def first_call(kind, case, by_objectives):
-    """The CPU seconds that it takes in a fresh process."""
-    command = [sys.executable, __file__, "--child", kind, str(case), str(int(by_objectives))]
+def first_call(name, by_objectives):
+    """The CPU seconds that a game takes in a fresh process."""
+    command = [sys.executable, __file__, "--child", name, str(int(by_objectives))]
     return float(subprocess.check_output(command))
 
 
-def child(kind, case, by_objectives):
-    if kind == "game":
-        work = partial(equilibrium, case, int(by_objectives), COST)
-    else:
-        work = partial(training_step(int(by_objectives)), program_data(14, case == "True"))
+def child(name, by_objectives):
     jax.block_until_ready(jnp.ones(2) + 1)  # starts the back end
     began = time.process_time()
-    jax.block_until_ready(work())
+    jax.block_until_ready(equilibrium(name, int(by_objectives), COST))
     print(time.process_time() - began)
 
 
@@ -115,28 +111,26 @@ def ratio(ours, theirs, compare=True):
 def games():
     print_header(f"time of a Game of {FIRMS} firms over the MCP's", "first call", "later", "jit")
     for name in GAMES:
-        first = first_call("game", name, True) / first_call("game", name, False)
+        first = first_call(name, True) / first_call(name, False)
         solves = [partial(equilibrium, name, x) for x in (True, False)]
         later = ratio(*(partial(solve, COST) for solve in solves))
         print_row(name, first, later, ratio(*(partial(jax.jit(solve), COST) for solve in solves)))
 
 
 def programs():
-    print_header("time of a QP over the AffineVI's", "n", "solve", "gradient", "compile gradient")
+    print_header("time of a QP over the AffineVI's", "n", "solve", "gradient")
     for has_rows in True, False:
         for n in 14, 50:
             data = program_data(n, has_rows)
             solves = [partial(jax.jit(partial(minimiser, x)), *data) for x in (True, False)]
             steps = [partial(training_step(x), data) for x in (True, False)]
-            first = [first_call("program", has_rows, x) for x in (True, False) if n == 14]
-            figures = ratio(*solves), ratio(*steps, False), first[0] / first[1] if first else ""
-            print_row("rows" if has_rows else "bounds", n, *figures)
+            print_row("rows" if has_rows else "bounds", n, ratio(*solves), ratio(*steps, False))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=["games", "programs"])
-    parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if options.child:

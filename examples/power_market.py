@@ -2,7 +2,7 @@
 
 Plants with rising marginal costs serve a fixed demand at each bus. Power follows the differences
 of the voltage angles, as in the DC approximation, and no line may carry more than its limit. The
-price at a bus is the multiplier of its balance.
+market meets demand at least cost, and the price at a bus is the cost of one more unit there.
 """
 
 from typing import NamedTuple
@@ -50,24 +50,24 @@ def generate(buses, seed=0):
 
 
 def market(network, demand, limits):
-    """The conditions on outputs, angles, flows, prices, and the multipliers of the lines' laws."""
+    """In outputs, angles and flows: each bus balances, and each flow follows its angles."""
     buses, lines = len(network.demand), len(network.ends)
     each = sp.eye_array(buses, format="csr")
     leaves = each[network.ends[:, 0]] - each[network.ends[:, 1]]
     drop = sp.diags_array(network.susceptance) @ leaves[:, 1:]  # the first bus has angle zero
-    rows = sp.block_array([[each, None, -leaves.T], [None, drop, -sp.eye_array(lines)]])
-    slopes = sp.diags_array(np.r_[network.slope, np.zeros(buses - 1 + lines)])
-    M = sp.block_array([[slopes, -rows.T], [rows, None]])
-    q = jnp.concatenate([network.cost, np.zeros(buses - 1 + lines), -demand, np.zeros(lines)])
-    angles, multipliers = np.full(buses - 1, np.inf), np.full(buses + lines, np.inf)
-    lower = jnp.concatenate([np.zeros(buses), -angles, -limits, -multipliers])
-    upper = jnp.concatenate([network.capacity, angles, limits, multipliers])
-    return jaxcp.LCP(M, q, lower, upper)
+    costless, angles = np.zeros(buses - 1 + lines), np.full(buses - 1, np.inf)
+    return jaxcp.QP(
+        P=sp.diags_array(np.r_[network.slope, costless]),
+        q=np.r_[network.cost, costless],
+        A=sp.block_array([[each, None, -leaves.T], [None, drop, -sp.eye_array(lines)]]),
+        b=jnp.concatenate([demand, np.zeros(lines)]),
+        lower=jnp.concatenate([np.zeros(buses), -angles, -limits]),
+        upper=jnp.concatenate([network.capacity, angles, limits]),
+    )
 
 
 def prices_of(network, solution):
-    first = 2 * len(network.demand) - 1 + len(network.ends)
-    return solution.z[..., first : first + len(network.demand)]
+    return -solution.multipliers.equality[..., : len(network.demand)]
 
 
 def main():
