@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Param
 
 from jaxcp._base.alignment import require_one_order
@@ -47,6 +48,11 @@ class ConvertedModel:
     """
 
     def __init__(self, model: Any) -> None:
+        # Reading makes many objects and no cycles, so collections would only take time.
+        with PauseGC():
+            self._read(model)
+
+    def _read(self, model: Any) -> None:
         self._system = system = square_system(model)
         members, program = system.variables.members, system.reader.graph.program
         if all(k < len(members) and members[k].fixed for k in system.rows):
