@@ -56,7 +56,7 @@ def dense(options):
             }
             if lemke:
                 contenders["peer"] = lambda M=M, q=q: (lemke(M, q),)
-            times, results = race(contenders, 5, streak=3)
+            times, results = race(contenders, 3, streak=3)
             each = [
                 times[k] / len(q) * 1e6 if k in times else "-" for k in ("peer", "sweep", "vmap")
             ]

@@ -96,6 +96,15 @@ def test_a_start_costs_no_more_pivots_than_none(rng):
         assert int(warm.steps.sum()) <= most * int(cold.steps.sum())
 
 
+def test_pivots_that_update_the_tableau_in_groups_solve_a_box_problem(rng):
+    M, q = monotone_matrices(rng, 16, 37), 3 * rng.standard_normal((16, 37))
+    solution = solve(LCP(M, q, -1, 2), PrincipalPivoting())
+    z = np.asarray(solution.z)
+    assert solution.success.all()
+    assert (solution.steps > 16).all()
+    np.testing.assert_allclose(z, np.clip(z - np.einsum("bij,bj->bi", M, z) - q, -1, 2), atol=1e-12)
+
+
 def bimatrix_game(rng, n):
     A, B = rng.integers(1, 9, (2, n // 2, n // 2))
     return np.block([[0 * A, A], [B, 0 * A]]), -np.ones(n)

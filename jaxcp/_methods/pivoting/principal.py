@@ -11,9 +11,10 @@ from jaxcp._base.precision import data_tolerance, epsilon
 from jaxcp._base.pytree import select
 from jaxcp._forms.affine import AffineBox
 from jaxcp._forms.base import largest
+from jaxcp._linalg.delayed import Delayed
 from jaxcp._linalg.dense import SMALL, diagonal, entry, logarithm, pick
 from jaxcp._methods.terminating import TerminatingSolver
-from jaxcp._xla.fusion import computed_first, widened
+from jaxcp._xla.fusion import computed_first
 from jaxcp._xla.native import LONGEST_REDUCTION, native, vectorisable
 
 _NEAR = 0.15  # a start with a larger relative residual takes more pivots than no start does
@@ -40,7 +41,7 @@ class _Guess(NamedTuple):
 
 
 class _State(NamedTuple):
-    tableau: Array
+    tableau: Delayed
     pivots: Array
     """The tableau's diagonal. Read from there, it would keep the update from working in place."""
     basic: Array
@@ -90,12 +91,12 @@ class PrincipalPivoting(TerminatingSolver):
             roles = _Roles(roles.scale, start, *_range_of_f(start, *form.bounds))
         # The added pairs have zero pivots, so they are never chosen.
         pivots, tableau, f, roles = vectorisable(pivots, form.M, f, roles)
-        return _choose(widened(tableau), pivots, f, roles, jnp.zeros_like(f), jnp.abs(f), guess)
+        return _choose(Delayed.of(tableau), pivots, f, roles, jnp.zeros_like(f), jnp.abs(f), guess)
 
     def _step(self, form: AffineBox, state: _State) -> _State:
         tableau, pivots, basic, roles, peak, swing, guess, i, _ = state
-        chosen, in_column = (jnp.arange(n, dtype=jnp.int32) == i for n in tableau.shape)
-        row, column = entry(tableau, i), entry(tableau, i, 1)
+        chosen, in_column = (jnp.arange(n, dtype=jnp.int32) == i for n in tableau.base.shape)
+        row, column = tableau.row(i), tableau.column(i)
         pivot, value = entry(pivots, i), entry(basic, i)
         own = jax.tree.map(lambda part: entry(part, i), roles)
         own, excess, value = _swap(own, value, pivot, *(entry(b, i) for b in form.bounds))
@@ -105,7 +106,7 @@ class PrincipalPivoting(TerminatingSolver):
         )
         roles = select(chosen, own, roles)
         basic = jnp.where(chosen, value, basic - excess * left)
-        tableau -= left[:, None] * right[None, :]
+        tableau = tableau.minus_outer(left, right)
         pivots, basic = computed_first((pivots - left * right[: len(left)], basic))
         return _choose(tableau, pivots, basic, roles, peak, swing, guess)
 
@@ -194,7 +195,7 @@ def _violations(basic: Array, roles: _Roles) -> tuple[Array, Array]:
 
 
 def _choose(
-    tableau: Array,
+    tableau: Delayed,
     pivots: Array,
     basic: Array,
     roles: _Roles,
