@@ -12,6 +12,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxcp
 from jaxcp import FrictionalContact, Status
+from jaxcp._methods.newton.contact import ContactNewton
 
 I3, FALL = np.eye(3), np.array([0, 0, -0.1, 0, 0, 0])
 BOX, INVERSE_MASS = tower([2.0])
@@ -95,6 +96,16 @@ def test_bad_values_and_jams_fail_alone(dtype):
         *[Status.STALLED] * 2,
     ]
     assert np.isfinite(solution.z).all()
+
+
+@pytest.mark.slow
+def test_fewer_restarts_give_up_sooner():
+    jam = FrictionalContact(np.kron([[1, -1], [-1, 1]], np.eye(2)), [-1.0, 0, -1, 0], [0.5, 0.5])
+    once, twice = (jaxcp.solve(jam, ContactNewton(restarts)) for restarts in (0, 1))
+    assert once.status == twice.status == Status.STALLED
+    assert once.steps < twice.steps
+    with pytest.raises(ValueError, match="restarts must be at least 0"):
+        ContactNewton(restarts=-1)
 
 
 def test_a_good_start_saves_steps_and_a_bad_one_does_no_harm(rng):
