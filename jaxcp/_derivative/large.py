@@ -113,27 +113,27 @@ def _solve_block(data: _BlockData, transpose: bool, right: Array) -> Array:
 
 
 def _is_rounding(jacobian: Operator, constant: Array, z: Array, gaps: Array) -> Array:
-    """The unknowns that could all move to their bounds, or else to zero, unnoticed by any row.
+    """The unknowns that could all move to their bounds, or else to zero, and change no row.
 
-    A row that holds nothing else notices nothing, until one of its unknowns proves to be needed.
-    Where that goes on for long, as along the tail of a decaying solution, none counts as rounding.
+    A row of nothing but tiny unknowns counts only once another row needs one of them. If that chain
+    is long, as along the tail of a decaying solution, none is taken for rounding.
     """
     sizes, noise = jnp.abs(z), rounding(z.dtype, 16)
     gaps = jnp.where(jnp.isinf(gaps), sizes, gaps)
 
-    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        faint, _, links = state
-        moved = jnp.where(faint, gaps, 0)
-        terms, lost = lax.map(jacobian.magnitude, jnp.stack([jnp.abs(sizes - moved), moved]))
+    def drop_needed(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tiny, _, rounds = state
+        moved = jnp.where(tiny, gaps, 0)
+        terms, change = lax.map(jacobian.magnitude, jnp.stack([jnp.abs(sizes - moved), moved]))
         terms += jnp.abs(constant)
-        attention = jnp.where(terms > noise * lost, 1 / terms, 0)
-        needed = faint & ~(moved * jacobian.transposed_magnitude(attention) <= noise)
-        return faint & ~needed, needed.any(), links + 1
+        weights = jnp.where(terms > noise * change, 1 / terms, 0)
+        needed = tiny & ~(moved * jacobian.transposed_magnitude(weights) <= noise)
+        return tiny & ~needed, needed.any(), rounds + 1
 
-    faint = (gaps > 0) & (gaps <= noise * largest(z))
-    faint, is_unsettled, _ = lax.while_loop(
+    tiny = (gaps > 0) & (gaps <= noise * largest(z))
+    tiny, is_unsettled, _ = lax.while_loop(
         lambda state: state[1] & (state[2] < _LONGEST_CHAIN),
-        narrow,
-        (faint, faint.any(), jnp.int32(0)),
+        drop_needed,
+        (tiny, tiny.any(), jnp.int32(0)),
     )
-    return faint & ~is_unsettled
+    return tiny & ~is_unsettled

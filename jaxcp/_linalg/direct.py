@@ -27,7 +27,7 @@ HELD = 1e40
 
 _LONG_COLUMNS = 100  # from this mean length of the factor's columns, SuperLU's dense blocks win
 _FIRST_MARGIN, _LAST_MARGIN = 4.0, 1e5  # of the proximal term over the rounding in a pivot
-_LONE_PIVOT = 0.01  # keeps the term positive in a row that is coupled to no other
+_LEAST_COUPLING = 0.01  # keeps the term positive in a row that is coupled to no other
 
 
 class Factoriser:
@@ -38,13 +38,13 @@ class Factoriser:
 
     def __init__(self, pattern: Pattern) -> None:
         self._pattern, self._values = pattern, np.zeros(0)
-        plan = pattern.ordering
-        self._symmetric: SignedLDL | None = None
-        if plan is not None and plan.cost.work > _LONG_COLUMNS * plan.cost.entries:
-            self._order = plan.order
+        ordering = pattern.ordering
+        self._ldl: SignedLDL | None = None
+        if ordering is not None and ordering.cost.work > _LONG_COLUMNS * ordering.cost.entries:
+            self._order = ordering.order
         else:
-            self._symmetric = SignedLDL(pattern)
-            self._order = self._symmetric.order
+            self._ldl = SignedLDL(pattern)
+            self._order = self._ldl.order
 
     def load(self, values: np.ndarray) -> None:
         """Take the matrix with these values at the pattern's positions."""
@@ -60,9 +60,8 @@ class Factoriser:
         self._couplings = pattern.matrix(np.abs(scaled * scaled[pattern.mirror]))
         self._couplings.data[pattern.diagonal] = 0
         self._signs = symmetrising_signs(pattern, scaled)
-        self._is_symmetric = self._symmetric is not None and self._signs is not None
-        if self._symmetric is not None and self._signs is not None:
-            self._symmetric.load(scaled, self._signs)
+        if self._ldl is not None and self._signs is not None:
+            self._ldl.load(scaled, self._signs)
 
     def weigh_proximal_term(self, x: np.ndarray, doubt: float = 1.0) -> None:
         """For unknowns whose sizes are those of x, to within the factor `doubt`.
@@ -89,13 +88,13 @@ class Factoriser:
             return
         self._factored, noise = (settings, shift), self._margin * EPSILON
         pivots = np.abs(self._diagonal) + shift + noise**0.5 * self.proximal_weights
-        self._shift = shift + noise * (self._couplings @ (1 / pivots) + _LONE_PIVOT)
+        self._shift = shift + noise * (self._couplings @ (1 / pivots) + _LEAST_COUPLING)
         self._weights = 1 / (1 + shift)
         try:
             if self.exchanges_rows:
                 self.inverse = self._with_exchanges()
-            elif self._symmetric is not None and self._is_symmetric:
-                self.inverse = self._symmetric.factor(self._diagonal + self._shift)
+            elif self._ldl is not None and self._signs is not None:
+                self.inverse = self._ldl.factor(self._diagonal + self._shift)
             else:
                 self.inverse = self._in_order()
         except RuntimeError:  # a pivot is exactly zero
@@ -103,7 +102,7 @@ class Factoriser:
 
     def release(self) -> None:
         """Drop a factor of SuperLU's, which SciPy can free only in the thread that made it."""
-        if self.exchanges_rows or not self._is_symmetric:
+        if self.exchanges_rows or self._ldl is None or self._signs is None:
             self._factored = None, None
             vars(self).pop("inverse", None)
 
@@ -131,7 +130,7 @@ class Factoriser:
         right = weights * right
         target, residual = tolerance * norm(right) + 4 * EPSILON * norm(x), right - product(x)
         size = norm(residual)
-        self._is_sharp = size <= target / 100 < np.inf
+        self._was_accurate = size <= target / 100 < np.inf
         if size <= target < np.inf:
             return x, True
         change, left = gmres(product, lambda r: self.inverse(r / weights), residual, target, 3)
@@ -139,7 +138,7 @@ class Factoriser:
 
     def solve_again(self, right: np.ndarray, tolerance: float) -> np.ndarray:
         """For a right-hand side like the last. A factor that did well on that is not checked."""
-        return self.inverse(right) if self._is_sharp else self.solve(right, tolerance)[0]
+        return self.inverse(right) if self._was_accurate else self.solve(right, tolerance)[0]
 
     def _shifted(self) -> np.ndarray:
         values = self.matrix.data.copy()
@@ -155,7 +154,7 @@ class Factoriser:
     def _in_order(self) -> Map:
         layout, order = self._reordered, self._order
         matrix = sp.csc_array((self._shifted()[layout.data], layout.indices, layout.indptr))
-        panel = None if self._symmetric is None else 1  # short columns gain nothing from panels
+        panel = None if self._ldl is None else 1  # short columns gain nothing from panels
         with in_parallel():
             lu = splu(matrix, "NATURAL", 0.0, 1, panel, {"SymmetricMode": True})
 
@@ -220,13 +219,16 @@ def _equilibrate(pattern: Pattern, values: np.ndarray) -> np.ndarray:
     """Powers of two, the same for a row and its column, which keeps A monotone.
 
     As in `equilibrate`, the rows' means are balanced first, since that forgets the user's units.
+    The last sweeps bring their largest entries to one.
     """
     sizes, starts = np.maximum(np.abs(values), np.abs(values[pattern.mirror])), pattern.starts[:-1]
     counts = np.maximum(np.add.reduceat(1.0 * (sizes > 0), starts), 1)
     means = pattern.matrix(sizes / counts[pattern.rows])
 
-    def maxima(weights: np.ndarray) -> np.ndarray:
+    def row_sizes(sweep: int, weights: np.ndarray) -> np.ndarray:
+        if sweep < SWEEPS:
+            return means @ weights
         return np.maximum.reduceat(sizes * weights[pattern.columns], starts)
 
-    weights = balancing_weights(means.dot, np.ones(pattern.size), SWEEPS)
-    return np.exp2(np.round(np.log2(balancing_weights(maxima, weights, 6))))
+    weights = balancing_weights(row_sizes, np.ones(pattern.size), SWEEPS + 6)
+    return np.exp2(np.round(np.log2(weights)))

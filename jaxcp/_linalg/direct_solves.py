@@ -49,11 +49,8 @@ def solve_exactly(
 
 class _Block:
     def __init__(self, linear: Factoriser, free: np.ndarray, shift: np.ndarray) -> None:
-        self.linear, self.free, self.shift = (
-            linear,
-            free,
-            np.where(free, np.minimum(shift, HELD), 0),
-        )
+        self.linear, self.free = linear, free
+        self.shift = np.where(free, np.minimum(shift, HELD), 0)
 
     def product(self, x: np.ndarray) -> np.ndarray:
         return self.free * (self.linear.matrix @ x + self.shift * x)
@@ -72,18 +69,18 @@ class _Block:
             return self.free * self.linear.solve(vector, EPSILON)[0]
 
         # The proximal term differs between rows, so the two projections are not the same.
-        reachable, noise = _project(lambda v: self.product(invert(v)), right), 1e-9 * norm(right)
-        if (lost := norm(right - reachable)) > noise:
+        in_range, noise = _project(lambda v: self.product(invert(v)), right), 1e-9 * norm(right)
+        if (outside := norm(right - in_range)) > noise:
             # Nearly dependent rows pass for a null space, unless a solution for all of it exists.
             # Their small pivots may need exchanges of rows.
             for exchanges_rows in sorted({self.linear.exchanges_rows, True}):
                 self.linear.exchanges_rows = exchanges_rows
                 self.linear.factor(shift)
                 x = self._refine(right)
-                if self.rounding(x) < lost / 10:
+                if self.rounding(x) < outside / 10:
                     return x
             self.linear.factor(shift + _NULL_SHIFT)
-        return _project(lambda v: invert(self.product(v)), self._refine(reachable, noise))
+        return _project(lambda v: invert(self.product(v)), self._refine(in_range, noise))
 
     def _is_singular(self, shift: np.ndarray) -> bool:
         """Factor, and look for a null vector by inverse iteration."""
@@ -98,18 +95,15 @@ class _Block:
         for _ in range(_RESTARTS):
             if norm(residual) <= target:
                 break
-            x = (
-                x
-                + self.free
-                * gmres(self.product, self.linear.inverse, residual, target, _KRYLOV_STEPS)[0]
-            )
+            change, _ = gmres(self.product, self.linear.inverse, residual, target, _KRYLOV_STEPS)
+            x = x + self.free * change
             residual, target = right - self.product(x), max(target, self.rounding(x))
         return x if norm(residual) <= target else np.full_like(x, np.nan)
 
 
-def _project(almost: Map, vector: np.ndarray) -> np.ndarray:
-    """The part of the vector that `almost` all but preserves, without the part that it erases."""
-    erased = vector
+def _project(approximate: Map, vector: np.ndarray) -> np.ndarray:
+    """The projection that `approximate` is near to. Repeating it removes its error."""
+    rest = vector
     for _ in range(_PROJECTIONS):
-        erased = erased - almost(erased)
-    return vector - erased
+        rest = rest - approximate(rest)
+    return vector - rest

@@ -12,7 +12,7 @@ from jaxcp._base.pytree import finite_or_zero
 
 Map = Callable[[Array], Array]
 Result = tuple[Array, Array]
-"""The last sound iterate, converged or not, and the number of iterations."""
+"""The last finite iterate, converged or not, and the number of iterations."""
 
 
 class System(NamedTuple):
@@ -109,8 +109,8 @@ def _iterate(step: Callable[..., tuple[Any, Array]], start: Any, target: Array) 
 
     def goes_on(loop: Any) -> Array:
         _, squared, record, idle, count = loop
-        hopeful = (idle < patience) & (count < 5 * patience) & (squared * eps**1.5 < record)
-        return (squared > target**2) & hopeful
+        may_converge = (idle < patience) & (count < 5 * patience) & (squared * eps**1.5 < record)
+        return (squared > target**2) & may_converge
 
     def advance(loop: Any) -> Any:
         state, _, record, idle, count = loop

@@ -12,9 +12,11 @@ from jaxcp._base.noise import noise
 from jaxcp._base.pytree import Node
 from jaxcp._linalg.banded import Band
 from jaxcp._linalg.dense import diagonal_matrix, matvec
+from jaxcp._linalg.krylov import norm
 from jaxcp._linalg.scaling import balancing_weights
 
 _PROBES = 8
+_POWER_STEPS = 24
 
 
 class Operator(Node, abc.ABC):
@@ -83,8 +85,18 @@ class Operator(Node, abc.ABC):
 
         A small diagonal, as in a nearly skew matrix, would blow up the rest of its row.
         """
-        weights = balancing_weights(self.magnitude, self.ones, 6)
+        weights = balancing_weights(lambda _, weights: self.magnitude(weights), self.ones, 6)
         return jnp.maximum(jnp.abs(self.diagonal()), weights**-2 / 4)
+
+    def spectral_radius(self, scale: Array, is_wanted: Array | bool = True) -> Array:
+        """That of `A / scale`, by the power method. It is a little low, and never zero."""
+        weights, steps = lax.rsqrt(scale), jnp.where(is_wanted, _POWER_STEPS, 0)
+
+        def multiply(_: Array, x: Array) -> Array:
+            return weights * (self @ (weights * x)) / norm(x)
+
+        radius = norm(lax.fori_loop(0, steps, multiply, probe(self, 1)))
+        return jnp.where(radius > 0, radius, 1)
 
     def is_symmetric(self, scale: Array) -> Array:
         """Whether the matrix and its transpose agree on a pseudo-random vector."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,18 +13,18 @@ from jaxcp._linalg.dense import logarithm, magnitude_matvec, matmul, matvec
 SWEEPS = 16
 
 
-def balancing_weights(line_sizes: Callable[[Any], Any], weights: Any, sweeps: int) -> Any:
-    """Ruiz's iteration, in JAX or NumPy, from these weights to ones that give each line size one.
+def balancing_weights(line_sizes: Callable[[Any, Any], Any], ones: Any, sweeps: int) -> Any:
+    """Ruiz's iteration, in JAX or NumPy: weights that bring the size of each row or column to one.
 
-    `line_sizes(w)` gives a norm of each line, with the weights of the lines that cross it applied.
+    `line_sizes(sweep, weights)` gives a norm of each, with the weights of those that cross it.
     """
-    xp = namespace(weights)
+    xp = namespace(jax.tree.leaves(ones)[0])
 
-    def sweep(_: Any, weights: Any) -> Any:
-        sizes = line_sizes(weights)
-        return xp.where(sizes > 0, xp.sqrt(weights) / xp.sqrt(sizes), weights)
+    def balance(weights: Any, sizes: Any) -> Any:
+        inverse_root = lax.rsqrt(sizes) if xp is jnp else xp.where(sizes > 0, sizes, 1) ** -0.5
+        return xp.where(sizes > 0, xp.sqrt(weights) * inverse_root, weights)
 
-    return repeat(xp, sweeps, sweep, weights)
+    return repeat(xp, sweeps, lambda k, w: jax.tree.map(balance, w, line_sizes(k, w)), ones)
 
 
 def equilibrate(matrix: Array) -> tuple[Array, Array]:
@@ -36,21 +37,15 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
     """
     magnitudes = jnp.abs(matrix)
     pattern = (matrix != 0).astype(matrix.dtype)
-    in_rows, in_columns = pattern.sum(axis=1), pattern.sum(axis=0)
+    counts = pattern.sum(axis=1), pattern.sum(axis=0)
 
-    def sweep(number: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
-        def balance(scale: Array, sums: Array, counts: Array) -> Array:
-            sums = jnp.where(number < SWEEPS - 2, sums / counts, sums)
-            return jnp.where(sums > 0, jnp.sqrt(scale) * lax.rsqrt(sums), scale)
-
-        rows, columns = scales
-        return (
-            balance(rows, matvec(magnitudes, columns), in_rows),
-            balance(columns, matmul(rows, magnitudes), in_columns),
-        )
+    def sizes(sweep: Array, scales: tuple[Array, Array]) -> tuple[Array, ...]:
+        sums = matvec(magnitudes, scales[1]), matmul(scales[0], magnitudes)
+        pairs = zip(sums, counts, strict=True)
+        return tuple(jnp.where(sweep < SWEEPS - 2, each / count, each) for each, count in pairs)
 
     ones = tuple(jnp.ones(length, matrix.dtype) for length in matrix.shape)
-    rows, columns = lax.fori_loop(0, SWEEPS, sweep, ones)
+    rows, columns = balancing_weights(sizes, ones, SWEEPS)
     return power_of_two(rows), power_of_two(columns)
 
 

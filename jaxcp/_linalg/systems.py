@@ -87,8 +87,8 @@ class Scaled(NamedTuple):
         )
         eps = float(jnp.finfo(r.dtype).eps)
         small = norm(r) <= 4 * eps**0.5 * norm(right)
-        flat = norm(system.transposed_product(r)) <= eps**0.6 * norm(r)
-        return Solved(unit * weights * x, done, small | flat, iterations)
+        is_least = norm(system.transposed_product(r)) <= eps**0.6 * norm(r)
+        return Solved(unit * weights * x, done, small | is_least, iterations)
 
 
 def _take_turns(
@@ -99,7 +99,7 @@ def _take_turns(
 ) -> tuple[Array, ...]:
     """The solution, its residual, whether that is resolved, and the iterations spent."""
     eps, first, count = float(jnp.finfo(right.dtype).eps), norm(right), len(methods)
-    coarsest = 2e-3 if jnp.finfo(right.dtype).bits == 64 else 0.2
+    worst_floor = 2e-3 if jnp.finfo(right.dtype).bits == 64 else 0.2
     applies = jnp.stack([jnp.asarray(wanted) for wanted, _ in methods])
     numbers = jnp.arange(count, dtype=jnp.int32)
 
@@ -113,10 +113,10 @@ def _take_turns(
         residual = right - product(trial)
         reached, floor = norm(residual), 4 * eps * norm(trial)
         # A solution so large that rounding swamps the right-hand side lies along a null space.
-        sound = floor < 4 * coarsest * first
-        halved = sound & (reached < size / 2)
-        keep = halved | (sound & (number == count - 1) & (reached < size))
-        done = keep & (reached <= jnp.maximum(target, jnp.minimum(floor, coarsest * first)))
+        is_bounded = floor < 4 * worst_floor * first
+        halved = is_bounded & (reached < size / 2)
+        keep = halved | (is_bounded & (number == count - 1) & (reached < size))
+        done = keep & (reached <= jnp.maximum(target, jnp.minimum(floor, worst_floor * first)))
         x, r = jnp.where(keep, trial, x), jnp.where(keep, residual, r)
         following = jnp.where(halved, number, next_from(number + 1))
         return x, r, jnp.where(keep, reached, size), done, following, rounds + 1, spent + iterations

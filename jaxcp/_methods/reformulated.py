@@ -1,7 +1,5 @@
 """A later stage that solves a problem in another form, and checks the answer on the original."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,18 +10,18 @@ from jaxcp._forms.base import Form
 from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.piecewise import Piecewise
 from jaxcp._forms.program import Program, VariationalPairs
-from jaxcp._methods.base import Attempt, Limits, Solver, conclude
+from jaxcp._methods.base import Attempt, Limits, conclude
+from jaxcp._methods.wrappers import Wrapper
 from jaxcp._verdict.base import Check
 from jaxcp._verdict.check import quick_check
 from jaxcp._verdict.estimated import check_estimated, estimate_at
 
 
-@dataclasses.dataclass(frozen=True)
-class Reformulated(Solver):
+class Reformulated(Wrapper):
     """Applies a method for box problems to the conditions of `Program.of` some pairs, or a method
-    for pairs to a piecewise equation, where it can pass the equation's folds."""
+    for pairs to a piecewise equation, whose Newton steps stop where its determinant changes sign."""
 
-    method: Solver
+    _resumes = False
 
     def _step_cap(self, form: Form) -> int:
         return self.method._step_cap(jax.eval_shape(lambda x: _reformulate(x.assemble()), form))
@@ -36,7 +34,7 @@ class Reformulated(Solver):
         inner = limits._replace(tol=None, max_steps=limits.max_steps - before.steps, history=None)
         result = self.method._run(other, other.starting_point(None), inner, None)
         assert result.certificate is not None
-        stands, check, proof = result.status == Status.MAX_STEPS, None, None
+        keeps_status, check, proof = result.status == Status.MAX_STEPS, None, None
         if isinstance(form, Piecewise):
             point, proof = form.starting_point(result.point), result.certificate[-len(form.q) :]
             estimate = estimate_at(form, point, form.evaluate(point))
@@ -45,8 +43,8 @@ class Reformulated(Solver):
             point = form.tidy(result.point[: form.K.shape[1]])
             proof = result.certificate if isinstance(form, VariationalPairs) else None
         if proof is not None:
-            stands |= result.status == Status.INFEASIBLE
-        halt = jnp.where(stands, result.status, Status.STALLED)
+            keeps_status |= result.status == Status.INFEASIBLE
+        halt = jnp.where(keeps_status, result.status, Status.STALLED)
         return continued(form, before, limits, point, result.steps, halt, proof, check)
 
 

@@ -112,11 +112,16 @@ def test_degenerate_markets_are_solved_or_proved_infeasible(rng):
     assert 3 < feasible < 21
 
 
-def test_a_band_without_a_solution_gets_its_certificate():
+@pytest.mark.parametrize(
+    ("transform", "options"),
+    [(lambda f: f, {}), pytest.param(jax.jit, {"precompile": True}, marks=pytest.mark.slow)],
+)
+def test_a_band_without_a_solution_gets_its_certificate(transform, options):
     n = 2000
     free_ends = tridiagonal(n, -1, 2, -1) - sp.diags_array(1.0 * np.isin(np.arange(n), [0, n - 1]))
     q, zeros = np.sin(np.arange(n)) - 0.01, np.zeros(n)
-    assert_certifies(jaxcp.solve(jaxcp.LCP(free_ends, q)), free_ends, q, zeros, zeros + np.inf)
+    solution = transform(lambda q: jaxcp.solve(jaxcp.LCP(free_ends, q), **options))(q)
+    assert_certifies(solution, free_ends, q, zeros, zeros + np.inf)
 
 
 def test_a_matrix_that_no_signs_make_symmetric_with_a_dense_row(rng, monkeypatch):

@@ -138,6 +138,21 @@ def test_an_incomplete_pattern_is_noticed_beside_a_row_in_other_units():
     np.testing.assert_allclose(gradient[[7, 300]], [1, 0.5], rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_large_function_may_draw_random_numbers_and_use_a_mesh():
+    n, mesh = 402, jax.sharding.Mesh(jax.devices()[:1], "x")
+    keys = jax.random.split(jax.random.key(0), 3)
+    doubled = jax.shard_map(lambda x: 2 * x, mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
+    targets = np.mean([jax.random.normal(key, (n,)) for key in keys], axis=0)
+
+    def f(z):
+        return doubled(jax.lax.map(lambda key: z - jax.random.normal(key, (n,)), keys).mean(axis=0))
+
+    solution = jaxcp.solve(jaxcp.MCP(f), z0=np.ones(n))
+    assert solution.success
+    np.testing.assert_allclose(solution.z, np.maximum(targets, 0), atol=1e-12)
+
+
 def test_no_model_is_solved_once_the_time_is_up(monkeypatch):
     """The clock runs out at the third factorisation, within the first linearised problem."""
     factor, count = direct.Factoriser.factor, []

@@ -80,9 +80,9 @@ class _Path:
     def start_warm(self, z: np.ndarray) -> Self:
         """From z's own gaps and multipliers, shifted into the interior by about its residual."""
         bounds, f = self.bounds, self.box.evaluate(z)
-        gaps, pushes = bounds.distances(z), bounds.signs * bounds.gather(f)
+        gaps, values = bounds.distances(z), bounds.signs * bounds.gather(f)
         shift = norm(self.box.natural_residual(z, f)) / len(z) ** 0.5 + ROUNDING * np.abs(z).max()
-        gaps, multipliers = gaps + shift, np.where(gaps <= pushes, pushes, 0) + shift
+        gaps, multipliers = gaps + shift, np.where(gaps <= values, values, 0) + shift
         if len(gaps):  # a distant bound must not outweigh the others
             multipliers = np.minimum(multipliers, 1e3 * np.median(gaps * multipliers) / gaps)
         self.iterate = Iterate(z, gaps, multipliers)

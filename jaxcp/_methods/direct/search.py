@@ -1,4 +1,4 @@
-"""The host's whole work on an affine problem: a solution, or else a proof that there is none."""
+"""Solve an affine problem on the host, or else find a certificate of infeasibility."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -68,16 +68,15 @@ class _Budget:
 
 def search(request: Request, *, goal: float, if_best: bool, certifies: bool) -> Outcome:
     """`goal` is the backward error to stop at. See `factoriser` for `if_best`."""
-    zeros, budget = np.zeros_like(request.q), _Budget(request)
-    history = None if request.history is None else request.history.copy()
-    z = np.clip(zeros, request.lower, request.upper) if request.start is None else request.start
-    has_converged, estimate, certificate = False, (np.inf, True), zeros
-    is_valid = np.isfinite(request.q).all() and (request.lower <= request.upper).all()
+    entries, q, lower, upper, start, *_ = request
+    budget, history = _Budget(request), None if request.history is None else request.history.copy()
+    z = np.clip(np.zeros_like(q), lower, upper) if start is None else start
+    has_converged, estimate, certificate = False, (np.inf, True), np.zeros_like(q)
+    is_valid = np.isfinite(q).all() and (lower <= upper).all()
     if is_valid and not budget.is_out_of_time:
         try:
-            with host_box(*request[:4], if_best=if_best) as box:
-                is_warm = request.start is not None
-                best = _best_point(box, z / box.scale, is_warm, goal, budget, history)
+            with host_box(entries, q, lower, upper, if_best=if_best) as box:
+                best = _best_point(box, z / box.scale, start is not None, goal, budget, history)
                 z, has_converged = box.scale * best.z, best.error <= _PROMISING * goal
                 if has_converged:
                     estimate = _estimate(box, best)

@@ -117,16 +117,16 @@ class SmoothingNewton(ApproachingSolver):
         def distance(f: Array) -> Array:
             return norm(rows * f) / len(f) ** 0.5
 
-        pieces, slopes, drifts = _rounded(setup, y, smoothing)
+        pieces, slopes, by_smoothing = _rounded(setup, y, smoothing)
         f = form.evaluate(pieces.ravel())
         # Near the path, aim a hundred times further along it. Otherwise get back to it.
         near = distance(f) <= _NEIGHBOURHOOD * smoothing / 2
-        fall = jnp.where(near, 0.99 * smoothing, 0)
-        right = form.evaluate((pieces - fall * drifts).ravel())
+        decrease = jnp.where(near, 0.99 * smoothing, 0)
+        right = form.evaluate((pieces - decrease * by_smoothing).ravel())
         step, _, _, iterations = Scaled.of(Mixture(form.matrices, slopes)).solve(-right, 1e-4)
 
         def attempt(length: Array) -> tuple[tuple[Array, Array], Array]:
-            trial = y + length * step, smoothing - length * fall
+            trial = y + length * step, smoothing - length * decrease
             reached = distance(form.evaluate(_rounded(setup, *trial)[0].ravel()))
             is_nearer = decreases_enough(reached, distance(f), length)
             return trial, jnp.where(near, reached < _NEIGHBOURHOOD * trial[1], is_nearer)
@@ -143,7 +143,7 @@ def _rounded(setup: _Setup, y: Array, smoothing: Array) -> tuple[Array, Array, A
     past = y[None] - jnp.cumsum(widths, axis=0)
     radius = jnp.hypot(past, 2 * smoothing)
     # What rounding adds to max(past, 0) is kept apart, so that nothing cancels.
-    bulge = 2 * smoothing * (smoothing / (radius + jnp.abs(past)))
+    excess = 2 * smoothing * (smoothing / (radius + jnp.abs(past)))
 
     def differences(values: Array) -> Array:
         padded = jnp.pad(values, [(1, 1), (0, 0)])
@@ -151,10 +151,10 @@ def _rounded(setup: _Setup, y: Array, smoothing: Array) -> tuple[Array, Array, A
 
     sharp = setup.form.advance(jnp.zeros(setup.units.size, y.dtype), y, setup.units)
     full, moving = setup.form.phases(sharp)
-    slopes = differences(jnp.where(full[:-1], -bulge, bulge) / radius)
+    slopes = differences(jnp.where(full[:-1], -excess, excess) / radius)
     slopes = jnp.maximum(slopes + jnp.where(moving, 1 / setup.units, 0), 0)
     return (
-        setup.form.pieces(sharp) + differences(bulge),
+        setup.form.pieces(sharp) + differences(excess),
         slopes,
         differences(2 * smoothing / radius),
     )

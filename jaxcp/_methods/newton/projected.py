@@ -13,6 +13,7 @@ from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._linalg.dense import SMALL, diagonal, factor, is_small, magnitude_matvec
 from jaxcp._linalg.lanes import solve_in_lanes
+from jaxcp._methods.newton.guess import ActiveBounds
 from jaxcp._methods.terminating import TerminatingSolver
 
 _TILE = 4000  # Jacobian entries that a CPU takes together; XLA hands more to a thread pool
@@ -23,8 +24,8 @@ class _State(NamedTuple):
     z: Array
     f: Array
     length: Array
-    landing: Array
-    """The unknowns that the last step aimed at a bound."""
+    may_reach_bound: Array
+    """The unknowns that are on a bound, or that the last step aimed at one."""
     going: Array
 
 
@@ -51,23 +52,22 @@ class ProjectedNewton(TerminatingSolver):
         return _State(start, f, jnp.ones((), f.dtype), on_bound, jnp.isfinite(f).all())
 
     def _step(self, form: Box, state: _State) -> _State:
-        z, f, length, was_landing, _ = state
-        (lower, upper), jacobian, eps = form.bounds, form.jacobian(z), epsilon(z.dtype)
+        z, f, length, may_reach_bound, _ = state
+        jacobian, eps = form.jacobian(z), epsilon(z.dtype)
         weights = 1 / magnitude_matvec(jacobian, jnp.ones_like(z))
         weights = jnp.where((weights > 0) & (weights < jnp.inf), weights, 1)
         residual = form.natural_residual(z, weights * f)
-        landing = (z - lower <= weights * f) | (z - upper >= weights * f)
-        matrix = jnp.where(
-            landing[:, None], jnp.eye(len(z), dtype=z.dtype), weights[:, None] * jacobian
-        )
+        active = ActiveBounds.guess(z, weights * f, *form.bounds)
+        identity = jnp.eye(len(z), dtype=z.dtype)
+        matrix = jnp.where(active.free[:, None], weights[:, None] * jacobian, identity)
         step = (
             solve_in_lanes(matrix, residual) if is_small(len(z)) else factor(matrix).solve(residual)
         )
 
         aim = form.project(z - length * step)
-        aim = jnp.where(landing & (length == 1), form.snap(z, f, weights), aim)
-        # A root or a pole may lie on the bound, so an unknown lands only at the second asking.
-        trial = jnp.where(form.is_free(aim) | was_landing, aim, aim + (z - aim) / 10)
+        aim = jnp.where(length == 1, active.hold(aim, *form.bounds), aim)
+        # Stop short of a bound the first time, since f may be singular there.
+        trial = jnp.where(form.is_free(aim) | may_reach_bound, aim, aim + (z - aim) / 10)
         trial = jnp.where(jnp.isfinite(trial), trial, z)
         new_f = form.evaluate(trial)
         new_residual = form.natural_residual(trial, weights * new_f)

@@ -11,7 +11,7 @@ from jaxcp._base.precision import epsilon
 from jaxcp._forms.base import largest
 from jaxcp._forms.large import OperatorBox
 from jaxcp._linalg.krylov import dot, norm
-from jaxcp._linalg.operators import Operator, probe
+from jaxcp._linalg.operators import Operator
 from jaxcp._linalg.scaling import power_of_two
 from jaxcp._linalg.sparse import SparseMatrix
 from jaxcp._methods.approaching import ApproachingSolver
@@ -21,8 +21,7 @@ from jaxcp._verdict.check import Check, quick_check
 from jaxcp._verdict.estimated import EstimatedForm
 
 _ROUND = 48
-_POWER_STEPS = 24
-_NEAR = 0.03  # a whole run of momentum that moves z by less leaves Newton's method little to do
+_NEAR = 0.03  # if z moves by a smaller share between two restarts, Newton's method takes over
 
 
 class _Setup(NamedTuple):
@@ -69,9 +68,8 @@ class AcceleratedProjection(ApproachingSolver):
     def _setup(self, form: OperatorBox, start: Array) -> _Setup:
         scale = form.M.scale()
         suitable = self._suits(form.M, scale)
-        steps = jnp.where(suitable, _POWER_STEPS, 0)
         # The estimate is a little low. The iteration is stable up to 4/3 of the ideal length.
-        lengths = 1 / (1.05 * spectral_radius(form.M, scale, steps) * scale)
+        lengths = 1 / (1.05 * form.M.spectral_radius(scale, suitable) * scale)
         if not isinstance(form.M, SparseMatrix):
             return _Setup(form, lengths, None, suitable)
         matrix = form.M.scaled(lengths, form.M.ones).map(lambda i, j, x: x.astype(jnp.float32))
@@ -153,14 +151,3 @@ class AcceleratedStart(AcceleratedProjection):
 
     def _finish(self, form: OperatorBox, setup: _Setup, state: _State, attempt: Attempt) -> Attempt:
         return attempt._replace(merit=attempt.residual)
-
-
-def spectral_radius(matrix: Operator, scale: Array, steps: Array | int = _POWER_STEPS) -> Array:
-    """That of `matrix / scale`, by the power method. It is a little low, and never zero."""
-    weights = lax.rsqrt(scale)
-
-    def multiply(_: Array, x: Array) -> Array:
-        return weights * (matrix @ (weights * x)) / norm(x)
-
-    radius = norm(lax.fori_loop(0, steps, multiply, probe(matrix, 1)))
-    return jnp.where(radius > 0, radius, 1)

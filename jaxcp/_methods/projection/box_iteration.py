@@ -12,7 +12,6 @@ from jaxcp._forms.large import OperatorBox
 from jaxcp._forms.piecewise import Piecewise
 from jaxcp._linalg.operators import Stored
 from jaxcp._methods.projection import contraction
-from jaxcp._methods.projection.accelerated import spectral_radius
 from jaxcp._methods.projection.contraction import Convergence
 from jaxcp._methods.projection.fixed_point import BoxFixedPointSolver, read_diagonal, store_diagonal
 
@@ -41,7 +40,7 @@ class BoxIteration(BoxFixedPointSolver):
         if self.omega is not None:
             return read_diagonal("omega", self.omega, form.q)
         H, scale = form.M, form.M.scale()
-        enough = jnp.maximum(0.65 * spectral_radius(H, scale), 1)
+        enough = jnp.maximum(0.65 * H.spectral_radius(scale), 1)
         if not isinstance(H, Stored):
             return enough * scale
         dominant = (H.magnitude(H.ones) < 2 * scale).all()

@@ -11,13 +11,12 @@ from jaxcp._base.pytree import select
 from jaxcp._forms.base import largest
 from jaxcp._forms.large import OperatorBox
 from jaxcp._linalg.krylov import norm
-from jaxcp._linalg.operators import Operator, probe
+from jaxcp._linalg.operators import MatrixFree, Operator
 from jaxcp._methods.approaching import ApproachingSolver
 from jaxcp._methods.base import halt_if
 from jaxcp._methods.progress import Progress
 
 _ROUND = 64
-_POWER_STEPS = 24
 
 
 class _Setup(NamedTuple):
@@ -63,16 +62,11 @@ class Extragradient(ApproachingSolver):
 
     def _setup(self, form: OperatorBox, start: Array) -> _Setup:
         scale = form.M.scale()
-        weights = lax.rsqrt(scale)
+        suitable, weights = self._suits(form.M, scale), lax.rsqrt(scale)
         matrix = form.M.scaled(weights, weights)
-
-        def multiply(_: Array, x: Array) -> Array:
-            return matrix.transposed_product(matrix @ x) / norm(x)
-
-        size = jnp.sqrt(norm(lax.fori_loop(0, _POWER_STEPS, multiply, probe(matrix, 1))))
-        return _Setup(
-            form, 0.85 / (jnp.where(size > 0, size, 1) * scale), self._suits(form.M, scale)
-        )
+        square = MatrixFree(lambda x: matrix.transposed_product(matrix @ x), scale)
+        size = jnp.sqrt(square.spectral_radius(square.ones, suitable))
+        return _Setup(form, 0.85 / (size * scale), suitable)
 
     def _init(self, setup: _Setup, start: Array) -> _State:
         zero, no = jnp.zeros((), start.dtype), jnp.array(False)
