@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.optimize import brentq
 
-from jaxcp import LCP, AffineVI, derivative_error, solve
+from jaxcp import LCP, AffineVI, DualActiveSet, derivative_error, solve
 
 FEET = np.array([[0.3, 0.2], [0.3, -0.2], [-0.3, 0.2], [-0.3, -0.2]])
 COMPASS = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])
@@ -152,3 +152,12 @@ def test_a_tall_program_takes_memory_that_follows_its_data(smoothing):
         t = brentq(lambda t: t - 1 + (smoothing / (-a - 2 * t)).sum(), -100, 0.49)
         expected = 1 / (1 + 2 * (smoothing / (a + 2 * t) ** 2).sum()) - 1
     assert program(a).sum() == pytest.approx(expected)
+
+
+def test_a_body_at_rest_has_a_velocity_of_exactly_zero(rng):
+    """Rounding left in the velocity would break the constraints, and so need the fallbacks."""
+    rows = np.repeat(NORMALS, 4, axis=0) + rng.uniform(0.2, 1, (200, 1, 1)) * TANGENTS
+    pushes = MASSES * (FALL + rng.choice([0, 1e-34, 1e-3], (200, 1)) * rng.normal(size=(200, 6)))
+    solution = solve(AffineVI(np.diag(MASSES), pushes, -rows, np.zeros(16)), DualActiveSet())
+    assert solution.success.all()
+    assert not solution.z.any()

@@ -37,11 +37,11 @@ class _State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ProximalNewton(IterativeSolver):
-    """Solve a chain of problems `f(z) + weight (z - centre)`, each centred on the last one's answer.
+    """Solve a chain of problems `f(z) + weight (z - centre)`, each centred on the last answer.
 
     A large enough weight makes each monotone, so Newton's method solves it, and the chain can climb
-    out of a local minimum (Billups and Ferris). The weight grows after a failure and shrinks after a
-    success, which leaves plain Newton steps at the end. It converges if f is pseudo-monotone.
+    out of a local minimum (Billups and Ferris). The weight grows after a failure and shrinks after
+    a success, which leaves plain Newton steps at the end. It converges if f is pseudo-monotone.
     If a chain ends with unknowns that have collapsed to zero, the next holds one of them fixed.
     If the first runs away, it may have jumped a pole, so the next takes short steps from `z0`.
     Neither counts as a restart.

@@ -162,8 +162,19 @@ def dual_active_set(form: Program, start: Array | None, most: Array) -> Found:
             lambda: search(right),
             lambda: search(right, left),
         )
-    point = jnp.concatenate([z[:n], adapted.by_row(multipliers[:n], m)])
-    return Found(point, steps, steps >= most, adapted)
+    is_tiny = _size(setup, z) <= epsilon(c.dtype) * jnp.abs(c * units).max()
+    z, multipliers = z[:n], adapted.by_row(multipliers[:n], m)
+    z = lax.cond(is_tiny, lambda: _zero_if_rounding(form, z, multipliers), lambda: z)
+    return Found(jnp.concatenate([z, multipliers]), steps, steps >= most, adapted)
+
+
+def _zero_if_rounding(form: Program, z: Array, multipliers: Array) -> Array:
+    """Where the answer is the origin, as for a body at rest, each round only shrinks z, and what is
+    left of it would break the constraints that have no constant."""
+    is_active = (multipliers != 0) | (jnp.arange(len(form.g)) >= form.inequalities)
+    terms = matvec(jnp.abs(multipliers), jnp.abs(form.G)) + jnp.abs(form.c)
+    is_rounding = jnp.abs(matvec(form.W, z)) <= 8 * epsilon(z.dtype) * terms
+    return jnp.where(is_rounding.all() & jnp.where(is_active, form.g == 0, form.g >= 0).all(), 0, z)
 
 
 def _likely_active(setup: _Setup, right: Array, left: Array, start: Array) -> Array:
