@@ -114,9 +114,10 @@ def power_market(buses):
     model = example("power_market")
     network = model["generate"](buses)
     problem = model["market"](network, network.demand, network.limits)
-    rows, columns, values = map(np.asarray, problem.M.entries())
-    vectors = map(np.asarray, (problem.q, problem.lower, problem.upper))
-    return sp.csr_array((values, (rows, columns))), *vectors, buses + len(network.ends)
+    P, A = (x.tocsr() if hasattr(x, "tocsr") else sp.csr_array(x) for x in (problem.P, problem.A))
+    M, free = sp.block_array([[P, -A.T], [A, None]], format="csr"), np.full(A.shape[0], np.inf)
+    bounds = np.r_[problem.lower, -free], np.r_[problem.upper, free]
+    return M, np.r_[problem.q, -problem.b], *bounds, len(free)
 
 
 def solve_a_market(buses):

@@ -19,7 +19,7 @@ from jaxcp._verdict.estimated import check_estimated, estimate_at
 
 class Reformulated(Wrapper):
     """Applies a method for box problems to the conditions of `Program.of` some pairs, or a method
-    for pairs to a piecewise equation, whose Newton steps stop where its determinant changes sign."""
+    for pairs to a piecewise equation, on which Newton's method stops at a singular piece."""
 
     _resumes = False
 

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import jax
-
 from jaxcp._forms.base import Form
 from jaxcp._forms.large import LargeBox, LargeNonlinearBox, OperatorBox
 from jaxcp._linalg.pattern import Route
@@ -37,12 +35,11 @@ _FACTORING = _DIRECT, _SMOOTHING, _DIRECT
 _NONLINEAR_FACTORING = _JOSEPHY, _SMOOTHING, _JOSEPHY, _DIRECT, _JOSEPHY
 
 
-def large_stages(form: LargeBox, warm: bool) -> tuple[Solver, ...]:
+def large_stages(form: Any, warm: bool) -> tuple[Solver, ...]:
     if form.size > DENSE_FALLBACK:
         return sparse_stages(form)
-    policy = affine_stages if form.is_affine else nonlinear_stages
-    dense = policy(jax.eval_shape(type(form).densified, form), False)
-    return *sparse_stages(form), *map(Densified, dense)
+    dense = affine_stages if form.is_affine else nonlinear_stages  # these look only at the size
+    return *sparse_stages(form), *map(Densified, dense(form, False))
 
 
 def sparse_stages(form: Any) -> tuple[Solver, ...]:

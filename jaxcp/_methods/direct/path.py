@@ -15,7 +15,7 @@ from jaxcp._methods.interior.step import Iterate, mehrotra_step
 from jaxcp._methods.newton.guess import ActiveBounds
 
 _FIRST_PROXIMAL = 1e-7
-_SOLVE_TOLERANCE = 1e-6
+_SOLVE_TOLERANCE = 1e-4
 _UNEVEN_WEIGHTS = 10
 _ON_A_BOUND = 1e-4
 _PATIENCE = 15

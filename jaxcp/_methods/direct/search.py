@@ -16,7 +16,7 @@ from jaxcp._xla.threads import is_cancelled
 
 _VISIBLE = 1e-7  # a share of the data that rounding does not explain
 _POLISHES = 3
-_ENTRIES_FOR_A_THREAD = 5000  # with fewer, threads mostly wait for the interpreter
+_ENTRIES_FOR_A_THREAD = 10_000  # with fewer, threads mostly wait for the interpreter
 _PROMISING = 1e3  # times the goal: a backward error that may pass, and so outranks any residual
 
 
