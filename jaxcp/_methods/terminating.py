@@ -81,7 +81,7 @@ class TerminatingSolver(Solver):
         last, first = last._replace(solved=last.certain), first._replace(solved=no, certain=no)
         improved = last.certain | last.settled | (last.merit < first.merit)
         point, check = select(improved, (point, last), (start, first))
-        # Invalid data leave f undefined, so a point that passes vouches for them.
+        # Invalid data leave f undefined, so they need checking only if the point fails.
         valid = lax.cond(check.solved, lambda: jnp.array(True), form.is_valid)
         halt = jnp.where(going, Status.MAX_STEPS, Status.STALLED)
         return conclude(form, point, check, valid, halt, steps, history)

@@ -57,7 +57,7 @@ def proves_conflict(maps: Maps, y: Array) -> Array:
     """
     eps, constants = epsilon(y.dtype), jnp.abs(maps.q)
     falls = maps.pull_back(y) <= 4 * eps * maps.pull_back_terms(y)
-    # What rests on a rounded zero is no proof, since the verdict on a solution forgives it.
+    # A proof must not depend on a constant that the check of a solution treats as zero.
     has_unknowns = maps.reach(jnp.ones_like(y[0])) > 0
     doubt = eps**0.6 * constants + zero_tolerance(maps.q, jnp.where(has_unknowns, jnp.inf, 0))
     return (y >= 0).all() & falls.all() & ((y * (maps.q + doubt)).sum() < 0)

@@ -24,14 +24,14 @@ def is_stationary(form: Scenarios, x: Array, gradient: Array) -> Array:
         block.gradient_terms(x, size, 8 * eps / tolerance)
         for block, size in zip(blocks, sizes, strict=True)
     )
-    level = forbidden(x, gradient) <= tolerance * terms
-    # Far out, a merit that only tends to its infimum is as level as rounding can tell.
+    is_small = forbidden(x, gradient) <= tolerance * terms
+    # Far from the origin, a merit with no minimiser has a gradient below rounding.
     reach = largest(sizes[-1])
     bounded = eps * reach <= data_tolerance(x.dtype) * largest(form.maps.q)
-    return (level & jnp.isfinite(terms) & ~_has_faded(form, x, terms)).all() & bounded
+    return (is_small & jnp.isfinite(terms) & ~_slope_underflows(form, x, terms)).all() & bounded
 
 
-def _has_faded(form: Scenarios, x: Array, terms: Array) -> Array:
+def _slope_underflows(form: Scenarios, x: Array, terms: Array) -> Array:
     """Which unknowns are so large that the slope of their own residual has rounded to zero."""
     f, flat = form.maps(x), (x > 0) & (terms == 0)
     if not isinstance(form, Residual):
@@ -60,7 +60,7 @@ def check_sampled(form: Sampled, point: Array, tol: Array | None) -> Check:
     gradient, error = each.mean(axis=0), each.std(axis=0) / len(each) ** 0.5
     terms = form.blocks()[0].gradient_terms(point, form.maps.terms(point), 1.0)
     margin = _STANDARD_ERRORS * error + _FLOOR * terms
-    level = jnp.where(point > 0, jnp.abs(gradient), -gradient) <= margin
-    check = Check.of(form.maps(point), largest(jnp.minimum(point, gradient)), level.all())
-    # So lenient a test is no reason to stop early.
+    is_small = jnp.where(point > 0, jnp.abs(gradient), -gradient) <= margin
+    check = Check.of(form.maps(point), largest(jnp.minimum(point, gradient)), is_small.all())
+    # This test is too lenient to stop a method early.
     return check._replace(settled=jnp.array(False), merit=losses.mean())

@@ -21,9 +21,10 @@ class Descent(NamedTuple):
     value: Array
     factor: Array
     """Scales the damping: it falls after a whole step and rises after a short one."""
-    promise: Array
+    decrement: Array
     """The fall in the merit that the last step's slope predicted."""
     moved: Array
+    """Whether the last line search accepted a point."""
     progress: Progress
     restarts: Array
     halt: Array
@@ -66,33 +67,39 @@ class LeastSquaresSolver(IterativeSolver):
 
     def _step(self, merit: Merit, state: Descent) -> Descent:
         eps = epsilon(state.v.dtype)
-        # Any less, and rounding would send the step far along a null space.
+        # With less damping, rounding would send the step far along a null space.
         direction = self._direction(merit, state, jnp.maximum(self._damping(state), eps**1.5))
-        promise = -(direction.gradient * direction.step).sum()
-        v, value, trials, moved = _search(merit, state, direction, promise, self.gamma)
+        decrement = -(direction.gradient * direction.step).sum()
+        v, value, trials, moved = _search(merit, state, direction, decrement, self.gamma)
         fair = jnp.where(trials <= self._fair_trials, 0.5, jnp.full_like(value, 10))
         growth = jnp.where(trials == 1, 0.1, fair)
         after = state._replace(
             v=jnp.where(moved, v, state.v),
             value=jnp.where(moved, value, state.value),
             factor=jnp.clip(growth * state.factor, eps, 1e6),
-            promise=promise,
+            decrement=decrement,
             moved=moved,
         )
         return self._review(merit, state, after)
 
 
+def merit_rounding(value: Array, v: Array, curvature: Array, error: float) -> Array:
+    """The merit's own rounding error, and what a relative `error` in each unknown does to it.
+
+    A step with a smaller decrement cannot be judged by the merit, but its gradient is accurate.
+    """
+    own = 0.1 * epsilon(v.dtype) ** 0.5 * value
+    return own + error * jnp.sqrt(2 * value * (curvature * v * v).sum())
+
+
 def _search(
-    merit: Merit, state: Descent, direction: Direction, promise: Array, gamma: float
+    merit: Merit, state: Descent, direction: Direction, decrement: Array, gamma: float
 ) -> tuple[Array, ...]:
     """The last point tried, its merit, the number of trials, and whether it was accepted."""
     v, value, (step, gradient, curvature) = state.v, state.value, direction
     steepest = finite_or_zero(-gradient / curvature)
-    # Near a minimum the gradient is still accurate when the merit's fall is lost in rounding.
-    # That rounding is the merit's own, and what a last digit of each unknown does to it.
-    noise = 0.1 * epsilon(v.dtype) ** 0.5 * value
-    noise += epsilon(v.dtype) * jnp.sqrt(2 * value * (curvature * v * v).sum())
-    margin = jnp.where(jnp.abs(promise) <= noise, noise, 0)
+    noise = merit_rounding(value, v, curvature, epsilon(v.dtype))
+    margin = jnp.where(jnp.abs(decrement) <= noise, noise, 0)
 
     def attempt(search: tuple[Array, ...]) -> tuple[Array, ...]:
         _, _, trials, _, length = search

@@ -43,7 +43,7 @@ class FeasibleLevenbergMarquardt(LeastSquaresSolver):
     gamma: float = 0.9
 
     _accepts = (Compromise, Residual)
-    _fair_trials = 12  # short steps come from kinks here, and damping would only make them creep
+    _fair_trials = 12  # short steps come from kinks here, so more damping would not help
 
     def __post_init__(self) -> None:
         require_between(self, "p", 1)
@@ -60,31 +60,31 @@ class FeasibleLevenbergMarquardt(LeastSquaresSolver):
         return 1e-3 * state.factor
 
     def _direction(self, merit: ScenariosMerit, state: Descent, damping: Array) -> Direction:
-        # A step that promises to remove little of the merit shows that a residual will remain.
-        return merit.direction(state.v, damping, curved=state.promise < 0.5 * state.value)
+        # A decrement that is small beside the merit shows that a residual will remain.
+        return merit.direction(state.v, damping, curved=state.decrement < 0.5 * state.value)
 
     def _review(self, merit: ScenariosMerit, before: Descent, after: Descent) -> Descent:
-        eps, promise = epsilon(after.v.dtype), jnp.abs(after.promise)
+        eps, decrement = epsilon(after.v.dtype), jnp.abs(after.decrement)
         progress = after.progress.update(after.value, 1 - 16 * eps)
         # The gradient may go on falling when the merit no longer shows it.
-        sharper = (promise < 0.7 * jnp.abs(before.promise)) & (progress.idle > 0)
-        progress = select(sharper, after.progress, progress)
-        arrived = promise <= eps**1.5 * after.value
-        spent = ~after.moved | (progress.idle >= _PATIENCE)
-        # While a step promises much, more damping may yet let it keep the promise.
-        hopeful = (promise > eps * after.value) & (progress.idle < 4 * _PATIENCE)
-        done = arrived | (spent & ~hopeful)
+        is_falling = (decrement < 0.7 * jnp.abs(before.decrement)) & (progress.idle > 0)
+        progress = select(is_falling, after.progress, progress)
+        converged = decrement <= eps**1.5 * after.value
+        stalled = ~after.moved | (progress.idle >= _PATIENCE)
+        # While the decrement is above rounding, a more damped step may still succeed.
+        may_recover = (decrement > eps * after.value) & (progress.idle < 4 * _PATIENCE)
+        done = converged | (stalled & ~may_recover)
         return after._replace(progress=progress, halt=halt_if(done))
 
     def _is_worth_checking(self, state: Descent) -> Array:
-        """A check reads every scenario, and can pass only while the merit is collapsing."""
-        return state.promise > 100 * state.value
+        """A check reads every scenario, and can pass only just after the merit fell sharply."""
+        return state.decrement > 100 * state.value
 
     def _observe(
         self, form: Scenarios, merit: Merit, state: Descent, tol: Array | None
     ) -> tuple[Array, Check]:
         # Unlike a solution, a compromise may be positive where the mean of f is.
-        point = jnp.where(state.promise > state.value, merit.candidate(state.v), state.v)
+        point = jnp.where(state.decrement > state.value, merit.candidate(state.v), state.v)
         return point, quick_check(form, point, tol)
 
     def _finish(

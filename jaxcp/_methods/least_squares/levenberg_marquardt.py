@@ -93,7 +93,7 @@ class LevenbergMarquardt(_ZeroSeeker):
         return PairsMerit(form) if isinstance(form, Pairs) else BoxMerit(form, start)
 
     def _patience(self) -> int:
-        # A fixed rule may over-damp for long, and still arrive.
+        # A fixed rule may damp too much for many steps, and still converge.
         return _PATIENCE if self.damping is None else 10 * _ROUND
 
     def _damping(self, state: Descent) -> Array:

@@ -14,6 +14,7 @@ from jaxcp._forms.base import largest
 from jaxcp._forms.scenarios import Compromise
 from jaxcp._linalg.dense import diagonal
 from jaxcp._methods.base import Attempt, Limits, Solver, conclude, record
+from jaxcp._methods.least_squares.descent import merit_rounding
 from jaxcp._methods.least_squares.expected_start import better_start
 from jaxcp._methods.pivoting.principal import solve_by_pivoting
 from jaxcp._verdict.base import Check
@@ -99,7 +100,7 @@ def _advance(form: Compromise, last: _State) -> _State:
     """Evaluate one point: go on from it if the merit has fallen enough, and else halve the step."""
     x, eps = jnp.maximum(last.x + last.length * last.step, 0), epsilon(last.x.dtype)
     value, gradient = form.value(x), form.gradient(x)
-    # A step that promised to remove little of the merit shows that a residual will remain.
+    # A decrement that is small beside the merit shows that a residual will remain.
     exact = last.is_convex & (last.decrement < value / 2)
     # After the first steps few rows change sign, and only those change the shortfall's Hessian.
     is_short = form.maps(x) < 0
@@ -111,16 +112,16 @@ def _advance(form: Compromise, last: _State) -> _State:
     decrement = -(gradient * step).sum()
     is_convex &= decrement >= 0
 
-    # What a few last digits of each unknown do to the model, and then to the merit.
-    rounding = (4 * eps) ** 2 * (jnp.abs(diagonal(hessian)) * x * x).sum()
-    noise = 0.1 * eps**0.5 * value + jnp.sqrt(value * rounding)
+    curvature = jnp.abs(diagonal(hessian))
+    noise = merit_rounding(value, x, curvature, 3 * eps)
+    rounding = (4 * eps) ** 2 * (curvature * x * x).sum()  # the decrement of a few last digits
     least_fall = jnp.where(last.decrement <= noise, -noise, 1e-4 * last.length * last.decrement)
     converged = is_convex & (decrement <= jnp.where(exact, eps**1.25 * value, 0) + rounding)
     going = ~converged & (is_convex | exact)
     x = jnp.where(converged, x + step, x)
-    onward = _State(x, value, step, decrement, jnp.ones_like(value), is_convex, going, *last[-4:])
+    accepted = _State(x, value, step, decrement, jnp.ones_like(value), is_convex, going, *last[-4:])
     shorter = last._replace(length=last.length / 2, going=last.length > _SHORTEST)
-    state = select(value <= last.value - least_fall, onward, shorter)
+    state = select(value <= last.value - least_fall, accepted, shorter)
     if last.history is not None:
         state = state._replace(
             history=record(last.history, last.steps + 1, _residual(form, state.x))

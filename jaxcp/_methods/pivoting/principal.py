@@ -20,7 +20,7 @@ from jaxcp._xla.native import LONGEST_REDUCTION, native, vectorisable
 _NEAR = 0.15  # a start with a larger relative residual takes more pivots than no start does
 
 
-class _Roles(NamedTuple):
+class _Basis(NamedTuple):
     """Of each pair `z_i, f_i`, one is *basic* and follows from the tableau. The other is held."""
 
     scale: Array
@@ -45,10 +45,10 @@ class _State(NamedTuple):
     pivots: Array
     """The tableau's diagonal. Read from there, it would keep the update from working in place."""
     basic: Array
-    roles: _Roles
-    peak: Array
+    basis: _Basis
+    pivot_sizes: Array
     """The largest value that each diagonal entry has had, which sets its rounding error."""
-    swing: Array
+    basic_sizes: Array
     """The same for each basic variable."""
     guess: _Guess | None
     next: Array
@@ -86,34 +86,34 @@ class PrincipalPivoting(TerminatingSolver):
             f_at_origin = form.evaluate_cold(origin)
             guess = _Guess(start, f, _is_far(form, pivots, start, f, origin, f_at_origin))
             start, f = select(guess.is_far, (origin, f_at_origin), (start, f))
-        roles = _Roles(jnp.ones_like(f), start if warm else None, None, None)
+        basis = _Basis(jnp.ones_like(f), start if warm else None, None, None)
         if not form.is_orthant:
-            roles = _Roles(roles.scale, start, *_range_of_f(start, *form.bounds))
+            basis = _Basis(basis.scale, start, *_range_of_f(start, *form.bounds))
         # The added pairs have zero pivots, so they are never chosen.
-        pivots, tableau, f, roles = vectorisable(pivots, form.M, f, roles)
-        return _choose(Delayed.of(tableau), pivots, f, roles, jnp.zeros_like(f), jnp.abs(f), guess)
+        pivots, tableau, f, basis = vectorisable(pivots, form.M, f, basis)
+        return _choose(Delayed.of(tableau), pivots, f, basis, jnp.zeros_like(f), jnp.abs(f), guess)
 
     def _step(self, form: AffineBox, state: _State) -> _State:
-        tableau, pivots, basic, roles, peak, swing, guess, i, _ = state
+        tableau, pivots, basic, basis, pivot_sizes, basic_sizes, guess, i, _ = state
         chosen, in_column = (jnp.arange(n, dtype=jnp.int32) == i for n in tableau.base.shape)
         row, column = tableau.row(i), tableau.column(i)
         pivot, value = entry(pivots, i), entry(basic, i)
-        own = jax.tree.map(lambda part: entry(part, i), roles)
+        own = jax.tree.map(lambda part: entry(part, i), basis)
         own, excess, value = _swap(own, value, pivot, *(entry(b, i) for b in form.bounds))
         # Rescaling the pair by the pivot turns the whole exchange into one exact outer product.
         left, right = computed_first(
             (jnp.where(chosen, 2, column * (1 / pivot)), jnp.where(in_column, 0, row))
         )
-        roles = select(chosen, own, roles)
+        basis = select(chosen, own, basis)
         basic = jnp.where(chosen, value, basic - excess * left)
         tableau = tableau.minus_outer(left, right)
         pivots, basic = computed_first((pivots - left * right[: len(left)], basic))
-        return _choose(tableau, pivots, basic, roles, peak, swing, guess)
+        return _choose(tableau, pivots, basic, basis, pivot_sizes, basic_sizes, guess)
 
     def _point(self, form: AffineBox, state: _State) -> Array:
-        scale, held = state.roles.scale, 0 if state.roles.held is None else state.roles.held
+        scale, held = state.basis.scale, 0 if state.basis.held is None else state.basis.held
         # What is left of an exact zero would break a row that has no constant.
-        is_noise = jnp.abs(state.basic) <= 16 * epsilon(scale.dtype) * state.swing
+        is_noise = jnp.abs(state.basic) <= 16 * epsilon(scale.dtype) * state.basic_sizes
         value = jnp.where(is_noise, 0, state.basic / jnp.abs(scale))
         z = form.project(jnp.where(scale < 0, value, held)[: len(form.q)])
         if state.guess is None:
@@ -134,7 +134,7 @@ def solve_by_pivoting(form: AffineBox) -> tuple[Array, Array]:
             (method._init(form, start, form.evaluate_cold(start), False), jnp.int32(0)),
         )
         allowed = data_tolerance(start.dtype) * largest(form.q)
-        is_solved = (_violations(state.basic, state.roles)[0] <= allowed).all()
+        is_solved = (_violations(state.basic, state.basis)[0] <= allowed).all()
         return method._point(form, state), is_solved
 
     return (native(run) if method._has_native_steps(form) else run)(form)
@@ -153,7 +153,7 @@ def _is_far(
 def _may_have_left_branch(state: _State, guess: _Guess, z: Array, f: Array) -> Array:
     """After a far start: whether M showed a negative minor, or f falls on the way to that start,
     as it does between two solutions."""
-    is_negative = state.pivots < -(epsilon(z.dtype) ** 0.5) * state.peak
+    is_negative = state.pivots < -(epsilon(z.dtype) ** 0.5) * state.pivot_sizes
     return guess.is_far & (is_negative.any() | (((guess.z - z) * (guess.f - f)).sum() < 0))
 
 
@@ -163,34 +163,34 @@ def _range_of_f(z: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def _swap(
-    roles: _Roles, value: Array, pivot: Array, lower: Array, upper: Array
-) -> tuple[_Roles, Array, Array]:
-    """One pair's new roles, how far its basic variable was out of range, and its new value."""
-    scale = -pivot / roles.scale
-    if roles.held is None:
-        return roles._replace(scale=scale), value, -value
-    if roles.least is None:
-        swapped = roles._replace(scale=scale, held=jnp.zeros_like(value))
-        return swapped, value, jnp.abs(scale) * roles.held - value
-    excess = value - jnp.clip(value, roles.least, roles.most)
+    basis: _Basis, value: Array, pivot: Array, lower: Array, upper: Array
+) -> tuple[_Basis, Array, Array]:
+    """For one pair: its new basis, how far its basic variable was out of range, and its value."""
+    scale = -pivot / basis.scale
+    if basis.held is None:
+        return basis._replace(scale=scale), value, -value
+    if basis.least is None:
+        swapped = basis._replace(scale=scale, held=jnp.zeros_like(value))
+        return swapped, value, jnp.abs(scale) * basis.held - value
+    excess = value - jnp.clip(value, basis.least, basis.most)
     freed = scale < 0
     z = jnp.where(excess < 0, lower, upper)
     least, most = _range_of_f(z, lower, upper)
-    swapped = _Roles(
+    swapped = _Basis(
         scale,
         jnp.where(freed, 0, z),
         jnp.where(freed, -scale * lower, least),
         jnp.where(freed, -scale * upper, most),
     )
-    return swapped, excess, jnp.abs(scale) * roles.held - excess
+    return swapped, excess, jnp.abs(scale) * basis.held - excess
 
 
-def _violations(basic: Array, roles: _Roles) -> tuple[Array, Array]:
+def _violations(basic: Array, basis: _Basis) -> tuple[Array, Array]:
     """How far each basic variable is out of range, and which unknowns are held off their bounds."""
-    if roles.least is not None and roles.most is not None:
-        violation = jnp.where(basic < roles.least, roles.least - basic, basic - roles.most)
-        return violation, (roles.least == roles.most) & (roles.scale > 0)
-    is_inside = jnp.zeros(len(basic), bool) if roles.held is None else roles.held > 0
+    if basis.least is not None and basis.most is not None:
+        violation = jnp.where(basic < basis.least, basis.least - basic, basic - basis.most)
+        return violation, (basis.least == basis.most) & (basis.scale > 0)
+    is_inside = jnp.zeros(len(basic), bool) if basis.held is None else basis.held > 0
     return jnp.where(is_inside, jnp.abs(basic), -basic), is_inside
 
 
@@ -198,17 +198,19 @@ def _choose(
     tableau: Delayed,
     pivots: Array,
     basic: Array,
-    roles: _Roles,
-    peak: Array,
-    swing: Array,
+    basis: _Basis,
+    pivot_sizes: Array,
+    basic_sizes: Array,
     guess: _Guess | None,
 ) -> _State:
     """The next pivot maximises `violation / sqrt(pivot)`, which is free of the unknowns' units."""
-    peak = jnp.where(pivots > peak, pivots, peak)
-    swing = jnp.where(jnp.abs(basic) > swing, jnp.abs(basic), swing)
+    pivot_sizes = jnp.where(pivots > pivot_sizes, pivots, pivot_sizes)
+    basic_sizes = jnp.where(jnp.abs(basic) > basic_sizes, jnp.abs(basic), basic_sizes)
     # An unknown that is held between its bounds enters even if its f is zero for now, since
     # others may have no pivot until it has.
-    violation, is_inside = _violations(basic, roles)
-    eligible = ((violation > 0) | is_inside) & (pivots > epsilon(basic.dtype) ** 0.7 * peak)
+    violation, is_inside = _violations(basic, basis)
+    eligible = ((violation > 0) | is_inside) & (pivots > epsilon(basic.dtype) ** 0.7 * pivot_sizes)
     merit = (logarithm(violation) >> 1) - (logarithm(pivots) >> 2)
-    return _State(tableau, pivots, basic, roles, peak, swing, guess, *pick(merit, eligible))
+    return _State(
+        tableau, pivots, basic, basis, pivot_sizes, basic_sizes, guess, *pick(merit, eligible)
+    )
