@@ -148,11 +148,13 @@ def _critical_cone(optimality: Optimality, box: Box, point: Array, jacobian: Ope
     eps, tolerance = epsilon(point.dtype), 8 * relative_tolerance(point.dtype)
     start = Box.starting_point(box, getattr(box, "origin", None))
     extents = jnp.where(is_primal, jnp.maximum(jnp.abs(point), jnp.abs(start)), 0)
-    # An unknown that is computed to be zero may be left with rounding.
-    rounding = 32 * eps / tolerance * jnp.minimum(largest(extents), 1)
+    constants, row_sums = jnp.abs(f - jacobian @ point), jacobian.magnitude(jnp.ones_like(point))
+    # An unknown that should be zero may be left with rounding, of the others or of the data.
+    unit = largest(jnp.maximum(extents, finite_or_zero(constants / row_sums)))
+    rounding = 32 * eps / tolerance * jnp.minimum(unit, 1)
     sizes = jnp.abs(point) + jnp.where(is_primal & box.is_free(point), rounding, 0)
-    terms = jacobian.magnitude(sizes) + jnp.abs(f - jacobian @ point)
-    row_sums, inverse_terms = jacobian.magnitude(jnp.ones_like(point)), finite_or_zero(1 / terms)
+    terms = jacobian.magnitude(sizes) + constants
+    inverse_terms = finite_or_zero(1 / terms)
 
     # A nonzero row keeps its unknown on a bound. For a multiplier, the constraint is inactive.
     gap = jnp.where(f > 0, point - lower, upper - point)
