@@ -22,6 +22,7 @@ from jaxcp._linalg.coo import COOMatrix, concatenate
 from jaxcp._linalg.curvature import is_semidefinite
 from jaxcp._linalg.dense import matvec
 from jaxcp._methods.base import Attempt, Solver
+from jaxcp._methods.newton.active_set import ActiveSet
 from jaxcp._policy.default import Policy
 from jaxcp._problems.affine_vi import AffineVI
 from jaxcp._problems.base import Problem, Report
@@ -77,7 +78,7 @@ class Conditions(Problem):
         n = len(self.data.q)
         if self.data.P is None or not n or (is_concrete(self.is_convex) and self.is_convex):
             return None
-        return Optimality(n, Policy(None, True), self.retries, None, self.is_convex)
+        return Optimality(n, _after_descent, self.retries, None, self.is_convex)
 
     def _restate(self, form: Form, attempt: Attempt) -> Attempt:
         attempt = self.problem._restate(form, attempt)
@@ -101,6 +102,12 @@ class Conditions(Problem):
 
 def times(matrix: Any, x: Any) -> Array:
     return matrix @ x if isinstance(matrix, COOMatrix) else matvec(matrix, x)
+
+
+def _after_descent(form: Form) -> tuple[Solver, ...]:
+    """Pivots would leave a degenerate minimum, and might end on the saddle again."""
+    stages = Policy(None, True)(form)
+    return (ActiveSet(), *stages) if isinstance(form, AffineBox) else stages
 
 
 def _takes_no_bounds(solver: Solver | None) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from oracles import all_solutions, central_difference
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
 
 import jaxcp
 from jaxcp import QP, Status
@@ -71,6 +71,23 @@ def test_an_indefinite_program_ends_at_a_local_minimum_or_says_that_it_did_not()
     assert solution.status.tolist() == [Status.SOLVED, Status.SOLVED, Status.STATIONARY]
     np.testing.assert_allclose(np.abs(solution.z[:2]), [[0, 0], [0, 2]], atol=1e-12)
     np.testing.assert_allclose(solution.certificate.direction[2], [0, 1], atol=1e-12)
+
+
+@pytest.mark.slow
+def test_degenerate_indefinite_programs_reach_a_local_minimum(rng):
+    """Zero meets the first-order conditions of all, with dependent rows and zero multipliers."""
+    half, G = rng.integers(-2, 3, (30, 5, 5)), rng.integers(-1, 2, (30, 3, 5))
+    P, h = half + half.mT, rng.integers(0, 2, (30, 3))
+    solution = jaxcp.solve(QP(P, np.zeros(5), G, h, lower=0, upper=1))
+    assert solution.success.all()
+
+    def gain_nearby(P, G, h, z):
+        nearby = np.clip(np.c_[z - 0.01, z + 0.01], 0, 1)
+        rows, start = {"type": "ineq", "fun": lambda x: h - G @ x}, rng.uniform(*nearby.T)
+        x = minimize(lambda x: x @ P @ x, start, bounds=nearby, constraints=rows, tol=1e-14).x
+        return z @ P @ z - x @ P @ x
+
+    assert max(map(gain_nearby, P, G, h, np.asarray(solution.z))) < 1e-7
 
 
 @pytest.mark.slow
