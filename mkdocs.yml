@@ -35,7 +35,11 @@ nav:
   - tutorial.md
   - Stating a model:
       - problems.md
+      - quadratic-programs.md
+      - objectives.md
+      - games.md
       - pyomo.md
+      - contact.md
       - constraints.md
       - extended-horizontal-lcp.md
       - stochastic-lcp.md

@@ -20,7 +20,7 @@ from jaxcp._xla.target import CPU, target
 
 
 def statements(n, dtype):
-    """The same LCP as each class states it."""
+    """A problem of each class, from the same data."""
     eye, zeros = np.eye(n, dtype=dtype), np.zeros(n, dtype)
     return {
         "LCP": jaxcp.LCP,
@@ -31,6 +31,8 @@ def statements(n, dtype):
         "HorizontalLCP": lambda M, q: jaxcp.HorizontalLCP(M, eye, -q),
         "ExtendedHorizontalLCP": lambda M, q: jaxcp.ExtendedHorizontalLCP(eye, [M], q),
         "StochasticLCP": lambda M, q: jaxcp.StochasticLCP(M, jnp.stack([q, q])),
+        "QP": lambda M, q: jaxcp.QP(M, q, -eye, zeros),
+        "FrictionalContact": lambda M, q: jaxcp.FrictionalContact(M, q, zeros[::2] + 0.1),
     }
 
 

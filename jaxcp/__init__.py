@@ -20,6 +20,7 @@ from jaxcp._methods.least_squares.levenberg_marquardt import (
 )
 from jaxcp._methods.least_squares.scenario_newton import ScenarioNewton
 from jaxcp._methods.newton.active_set import ActiveSet
+from jaxcp._methods.newton.contact import ContactNewton
 from jaxcp._methods.newton.krylov import NewtonKrylov
 from jaxcp._methods.newton.pairs import MinimumMapNewton
 from jaxcp._methods.newton.piecewise import PiecewiseNewton, SmoothingNewton
@@ -70,6 +71,7 @@ __all__ = [
     "BoxIteration",
     "CheckpointError",
     "ConeLCP",
+    "ContactNewton",
     "DirectInteriorPoint",
     "DualActiveSet",
     "ExpectedResidual",

@@ -70,11 +70,9 @@ class _BarrierRule(PairedRule):
         self, point: Array, active: ActiveSet, pairs: Array, equations: Array, exists: Array
     ) -> Array:
         form, shape = self.freeze(self.form, exists), (2, len(equations))
-        free, ratios, pairs = (
-            form.can_move & exists,
-            active.ratio.reshape(shape),
-            pairs.reshape(shape),
-        )  # type: ignore[union-attr]
+        assert active.ratio is not None
+        free = form.can_move & exists
+        ratios, pairs = active.ratio.reshape(shape), pairs.reshape(shape)
         right = jnp.where(free, equations + pairs[0] - pairs[1], 0)
         dz = jnp.where(
             free, form.rule.solve_free(form.z(point), free, right, ratios.sum(axis=0)), 0

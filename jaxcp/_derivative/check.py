@@ -53,4 +53,4 @@ def derivative_error(
             errors[i] = np.fmin(
                 errors[i], np.abs(sides - np.asarray(slopes[i])).max(axis=0) + rounding
             )
-    return derivative, structure.unflatten(errors)
+    return derivative, jax.tree.unflatten(structure, errors)

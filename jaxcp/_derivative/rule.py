@@ -26,7 +26,8 @@ class Change(NamedTuple):
 
     def moves(self, part: Callable[[Any], Any]) -> bool:
         """Whether any leaf of `part(form)` does."""
-        return bool(jax.tree.leaves(part(jax.tree.structure(self.form).unflatten(self.leaves))))
+        tangent = jax.tree.unflatten(jax.tree.structure(self.form), self.leaves)
+        return bool(jax.tree.leaves(part(tangent)))
 
     def of(self, function: Callable[..., Any], *others: tuple[Any, Any]) -> Any:
         """The change in `function(form, *values)`; `others` are (value, tangent) pairs.

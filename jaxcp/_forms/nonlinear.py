@@ -6,10 +6,11 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcp._base.precision import epsilon
-from jaxcp._base.pytree import all_finite
+from jaxcp._base.pytree import all_finite, is_concrete
 from jaxcp._forms.box import Box
 from jaxcp._xla.compiling import compiled
 from jaxcp._xla.dtypes import narrower_epsilon
@@ -48,6 +49,10 @@ class NonlinearBox(Box):
         """`f`, which `evaluate` gave, without the stand-ins. Its derivative is that of `f`."""
         if self.upper is None:
             return f
+        if is_concrete((self.lower, self.upper, f)):  # spares compiling f again
+            is_fixed = np.equal(0 if self.lower is None else self.lower, self.upper)
+            if not np.isin(np.asarray(f)[is_fixed], (-1, 0, 1)).any():
+                return f
         return _true_values(None, *lax.stop_gradient((self, point)), f)
 
     @property

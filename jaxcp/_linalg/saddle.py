@@ -266,7 +266,7 @@ def _refine_columns(
     tolerance = epsilon(loads.dtype) ** 0.4
     lengths = without_unrolling(matvec(jnp.abs(G), jnp.ones(len(loads), G.dtype)))
 
-    def solve(most: Array, column: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def solve(most: Array, column: tuple[Array, Array]) -> tuple[Array, _Refined]:
         """`most` is negative until it is known, and one if refinement does not converge."""
 
         def is_running(loop: tuple[_Refined, Array, Array]) -> Array:
@@ -278,14 +278,15 @@ def _refine_columns(
             holds = (jnp.abs(state.loads) <= tolerance).all() & (jnp.abs(state.gaps) <= reach).all()
             return state, loop[1] + 1, holds
 
-        start = _Refined(*map(jnp.zeros_like, column), *column), jnp.int32(0), jnp.array(False)
+        first = _Refined(jnp.zeros_like(column[0]), jnp.zeros_like(column[1]), *column)
+        start = first, jnp.int32(0), jnp.array(False)
         state, rounds, holds = lax.while_loop(is_running, improve, start)
-        return jnp.where(most < 0, jnp.where(holds, 2 * rounds, 1), most), state[:2]
+        return jnp.where(most < 0, jnp.where(holds, 2 * rounds, 1), most), state
 
     probe = random_load(len(loads), loads.dtype)
     columns = jnp.concatenate([probe[None], loads.T]), jnp.pad(gaps.T, ((1, 0), (0, 0)))
-    most, (z, y) = lax.scan(solve, -is_needed.astype(jnp.int32), columns)
-    return z[1:].T, y[1:].T, (most > 1) | ~is_needed
+    most, solved = lax.scan(solve, -is_needed.astype(jnp.int32), columns)
+    return solved.z[1:].T, solved.y[1:].T, (most > 1) | ~is_needed
 
 
 def without_unrolling(vector: Array) -> Array:

@@ -1,6 +1,5 @@
-"""Apply a method for box problems to an extended horizontal LCP that is one in disguise."""
+"""Apply a method for box problems to an extended horizontal LCP that is equivalent to one."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -8,20 +7,14 @@ from jax import Array
 
 from jaxcp._base.status import Status
 from jaxcp._forms.piecewise import Piecewise, example_box
-from jaxcp._methods.base import Attempt, Limits, Solver
+from jaxcp._methods.base import Attempt, Limits
+from jaxcp._methods.wrappers import Wrapper
 from jaxcp._verdict.estimated import Estimate, check_estimated
 from jaxcp._verdict.piecewise import keeps_proof
 
 
-@dataclasses.dataclass(frozen=True)
-class OnBox(Solver):
-    method: Solver
-
+class OnBox(Wrapper):
     _accepts = (Piecewise,)
-
-    @property
-    def _resumes(self) -> bool:  # type: ignore[override]
-        return self.method._resumes
 
     def _step_cap(self, form: Piecewise) -> int:
         return self.method._step_cap(example_box(form))

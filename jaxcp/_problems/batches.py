@@ -29,7 +29,7 @@ def batch_shape(problem: Problem, ranks: dict[str, int], z0: AnyArray | None) ->
             shape = jnp.broadcast_shapes(shape, _leading(value, rank))
         except (TypeError, ValueError):
             expected = f"leading axes that broadcast with {shape}"
-            raise shape_error(name, np.shape(value), expected) from None
+            raise shape_error(name, getattr(value, "shape", ()), expected) from None
     return shape
 
 

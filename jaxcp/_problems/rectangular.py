@@ -140,6 +140,7 @@ def matrix(
     array: AnyArray,
     rows: int | None = None,
     columns: int | None = None,
+    *,
     batched: bool = False,
 ) -> Array:
     """A matrix with the given numbers of rows and columns, where None leaves one open.

@@ -87,7 +87,7 @@ def _passes_trial() -> bool:
 
     def trial() -> bool:
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            result = jax.jit(_marked(kernel))(np.float32([8, 3, 8, 3]))
+            result = jax.jit(_marked(kernel))(np.array([8, 3, 8, 3], np.float32))
         return np.array_equal(result, [2, 3, 2, 3])
 
     with ThreadPoolExecutor(1) as pool:  # a new thread is outside the caller's trace

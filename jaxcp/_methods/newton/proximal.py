@@ -115,7 +115,8 @@ def _numeraire(setup: Setup, z: Array, seed: Array) -> Array:
 
     Where only the ratios of prices matter, shrinking them all lowers the merit and solves nothing.
     """
-    collapsed = (z > 0) & (z < 1e-6 * setup.form.interior(setup.start))
+    is_price = (setup.form.bounds[0] >= 0) & (z > 0)
+    collapsed = is_price & (z < 1e-6 * setup.form.interior(setup.start))
     draws = jnp.where(collapsed, noise(len(z), -seed, z.dtype), 0)
     return collapsed & (draws == draws.max())
 

@@ -148,8 +148,9 @@ def dual_active_set(form: Program, start: Array | None, most: Array) -> Found:
         state = _State(directions, owners, zeros, z, z, zeros, move, phase, roles, jnp.int32(0))
         first = _Round(state, jnp.int32(0), _first_scale(setup), jnp.array(True))
         state, _, scale, _ = lax.while_loop(lambda x: x.going, partial(_round, setup, most), first)
-        sides = (state.directions[side][:n, :n] for side in (0, -1))
-        return state.z, state.multipliers / scale, state.steps, Adapted(*sides, state.owners[:n])
+        right, left = (state.directions[side][:n, :n] for side in (0, -1))
+        adapted = Adapted(right, left, state.owners[:n])
+        return state.z, state.multipliers / scale, state.steps, adapted
 
     if form.is_symmetric:
         z, multipliers, steps, adapted = search(right)
