@@ -26,9 +26,11 @@ def affine_stages(form: AffineBox, warm: bool) -> tuple[Solver, ...]:
         return BlockPivoting(), *monotone, lemke
     if n > _LARGEST_TO_PIVOT_FIRST or not on_cpu():
         return BlockPivoting(), PrincipalPivoting(), lemke, *monotone
+    # A singular problem that is not monotone may have no basic solution for pivoting to find.
+    later = lemke, *monotone, ProximalNewton()
     if warm:  # block pivots can stay on a branch of solutions that has negative minors
-        return PrincipalPivoting(), BlockPivoting(), lemke, *monotone
-    return PrincipalPivoting(), lemke, *monotone
+        return PrincipalPivoting(), BlockPivoting(), *later
+    return PrincipalPivoting(), *later
 
 
 def nonlinear_stages(form: NonlinearBox, warm: bool) -> tuple[Solver, ...]:
