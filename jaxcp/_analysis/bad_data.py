@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import find
@@ -133,8 +134,15 @@ def _arrays(problem: Problem) -> Iterator[tuple[str, Any]]:
 
 def _bad_matrix(name: str, axes: Axes, matrix: Any) -> Iterator[str]:
     if isinstance(matrix, Stored) or not isinstance(matrix, Operator):
-        entries = matrix.entries() if isinstance(matrix, Stored) else find(matrix.tocsr())
-        rows, columns, values = map(np.ravel, map(np.asarray, entries))
+        is_stack = len(matrix.shape) == 3
+        entries = (
+            find(matrix.tocsr())
+            if not isinstance(matrix, Stored)
+            else (jax.vmap(type(matrix).entries)(matrix) if is_stack else matrix.entries())
+        )
+        rows, columns, values = np.broadcast_arrays(*map(np.asarray, entries))
+        if is_stack:
+            rows = rows + matrix.shape[1] * np.arange(len(rows))[:, None]
         for text, wrong in ("NaN", np.isnan(values)), ("infinite", np.isinf(values)):
             positions = rows[wrong].astype(np.int64) * matrix.shape[-1] + columns[wrong]
             yield from _sentence(name, axes, np.unique(positions), text)

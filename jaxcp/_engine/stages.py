@@ -19,7 +19,7 @@ from jaxcp._forms.base import Form
 from jaxcp._methods.base import Attempt, Solver
 from jaxcp._xla.clock import out_of_time, wait_for
 from jaxcp._xla.compiling import compiled
-from jaxcp._xla.deferred import defer
+from jaxcp._xla.deferred import defer, revise_in_groups
 from jaxcp._xla.stack import Stack, map_instances, revise_instances
 from jaxcp._xla.target import callbacks_are_harmless, defers, on_cpu
 
@@ -106,25 +106,35 @@ def _run_in_turn(
     pending: Array,
 ) -> Attempt:
     """With each stage's outcome at hand, a stage that no instance needs is never compiled."""
-    trials, clock = attempts, stack.tree.clock
     for method in None, *later:
         is_needed = np.asarray(pending).any()
         if not (is_needed or plan.precompile):
             break
         if method is not None and is_needed:
-            if out_of_time(clock):
+            if out_of_time(stack.tree.clock):
                 status = jnp.where(pending, Status.MAX_STEPS, attempts.status)
                 return attempts._replace(status=status)
             log.end(attempts)
             log.begin(method)
-        if method is not None:
-            settings = method, plan.max_steps
-            trials = _later_stage(settings, stack, attempts, pending, optimise=optimise)
-            wait_for(trials.status, clock)
-        attempts, pending = _review_stage(
-            plan.max_steps, stack, attempts, trials, pending, optimise=optimise
-        )
+        retry = partial(_retry, method, plan.max_steps, optimise)
+        attempts, pending = revise_in_groups(retry, stack, (attempts, pending), pending)
     return attempts
+
+
+def _retry(
+    method: Solver | None,
+    max_steps: int | None,
+    optimise: bool,
+    stack: Stack,
+    results: tuple[Attempt, Array],
+    pending: Array,
+) -> tuple[Attempt, Array]:
+    """Without a method, the points at hand get the full check."""
+    attempts = trials = results[0]
+    if method is not None:
+        trials = _later_stage((method, max_steps), stack, attempts, pending, optimise=optimise)
+        wait_for(trials.status, stack.tree.clock)
+    return _review_stage(max_steps, stack, attempts, trials, pending, optimise=optimise)
 
 
 @compiled

@@ -122,9 +122,6 @@ def full_check_rows(
         hidden: Each row's rounding error beyond what its terms show.
         is_regular: Whether a small Newton correction is known to exist, which implies rule 3.
     """
-    if rows.terms.ndim == 2 and isinstance(matrix := slopes.matrix, Array):  # of all scenarios
-        slopes = slopes._replace(matrix=lambda x: jnp.broadcast_to(matvec(matrix, x), shape))
-        shape = rows.terms.shape
     sizes = jnp.stack([jnp.where(slopes.moving != 0, greatest, 0), greatest])
     reach, whole_reach = lax.map(slopes.magnitudes, sizes)
     rounded = zero_tolerance(rows.constants, whole_reach)

@@ -255,3 +255,11 @@ def test_wrong_calls_are_named():
         report(problem, stopped(np.ones(3), np.ones(3)))
     with pytest.raises(ValueError, match="the problem is a batch"):
         report(LCP(EYE, np.ones((3, 2))), solution)
+
+
+@pytest.mark.slow
+def test_a_nan_in_a_stack_of_sparse_matrices_is_named():
+    matrices = [sp.eye_array(2000, format="csr") for _ in range(2)]
+    matrices[1][5, 5] = np.nan
+    problem = jaxcp.StochasticLCP(matrices, np.ones((2, 2000)))
+    assert "M[1, 5, 5] is NaN" in str(report(problem, solve(problem)))

@@ -1,10 +1,11 @@
 """Affine problems of the kinds that trip solvers."""
 
+import jax
 import numpy as np
 import pytest
 from oracles import lcp_residual, monotone_matrices
 
-from jaxcp import LCP, Lemke, PrincipalPivoting, Status, solve
+from jaxcp import LCP, MCP, Lemke, PrincipalPivoting, Status, solve
 
 
 @pytest.mark.parametrize(
@@ -163,3 +164,20 @@ def test_pivoting_leaves_no_friction_at_a_contact_that_opens(rng):
     is_open, forces = z[:, :4] == 0, z[:, 4:8] + z[:, 8:12]
     assert is_open.any()
     assert not forces[is_open].any()
+
+
+def test_singular_problems_whose_solutions_lie_in_no_basis():
+    """None is monotone, and the searches from the origin end on rays or run away."""
+    M = [
+        [[0, 0, 1, 3], [5, 0, -2, 4], [0, 0, 1, 3], [0, 0, -1, -3]],
+        [[0, 0, 0, 0], [0, 0, 0, 0], [0, 2, 2, 2], [0, -2, -5, -6]],
+        [[1, 1, 1, 0], [-1, 0, 1, -1], [0, 0, 1, -1], [1, 1, 0, -1]],
+        [[-1, 1, 1, 0], [0, -1, 0, 1], [1, 1, -1, 1], [1, -1, 0, 0]],
+        [[2, 2, -2, 1], [4, 4, -1, 2], [4, 4, -4, 2], [-2, -2, 2, -1]],
+    ]
+    q = [[-3, -8, -3, 3], [0, 0, -1, 2], [0, 1, 1, -1], [0, -1, -1, -1], [-2, -10, -4, 2]]
+    M, q = np.array(M, float), np.array(q, float)
+    as_function = jax.vmap(lambda M, q: solve(MCP(lambda z: M @ z + q), z0=0 * q))
+    for solution in solve(LCP(M, q)), as_function(M, q):
+        assert solution.success.all()
+        assert lcp_residual(M, q, solution.z).max() < 1e-8
