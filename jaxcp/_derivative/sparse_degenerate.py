@@ -26,7 +26,8 @@ def released_unknowns(entries: Triplets, free: np.ndarray, inward: np.ndarray) -
     `inward` is the sign of the way into the box for each degenerate pair, and else zero.
     """
     free, n, dtype = np.asarray(free), len(free), inward.dtype
-    entries = Triplets(*map(np.asarray, entries[:2]), np.asarray(entries.values, float))
+    rows, columns, values = map(np.asarray, entries)
+    entries = Triplets(rows, columns, values.astype(float))
     released, tolerance = np.zeros(n, bool), max(rank_tolerance(dtype), _ACCURACY)
     try:
         with factoriser(n, entries, if_best=n > _ALWAYS_FACTORED) as linear:
@@ -37,7 +38,7 @@ def released_unknowns(entries: Triplets, free: np.ndarray, inward: np.ndarray) -
     with jax.enable_x64(True):
         for part, members in zip(parts, cores, strict=True):
             size = max(16, 1 << (len(part) - 1).bit_length())  # few shapes, so few compilations
-            kept, partners = (np.pad(rows, (0, size - len(part))) for rows in members)
+            kept, partners = (np.pad(each, (0, size - len(part))) for each in members)
             used = np.arange(size) < len(part)
             released[part] = np.asarray(_swaps(kept, partners, kept[:0], used, used, tolerance))[
                 used

@@ -68,7 +68,8 @@ def continued(
     """
     check = quick_check(form, point, limits.tol) if check is None else check
     steps, is_late = before.steps + steps, before.steps + steps > limits.max_steps
-    steps, halt = select(is_late, (limits.max_steps, Status.MAX_STEPS.value), (steps, halt))
+    steps = jnp.minimum(steps, limits.max_steps)
+    halt = jnp.where(is_late, Status.MAX_STEPS.value, halt)
     attempt = conclude(form, point, check, jnp.array(True), halt, steps, before.history)
     unchanged = before._replace(status=halt, steps=steps)
     attempt = select(all_finite(point) & ~is_late, attempt, unchanged)
