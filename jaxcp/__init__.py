@@ -22,7 +22,7 @@ from jaxcp._methods.least_squares.scenario_newton import ScenarioNewton
 from jaxcp._methods.newton.active_set import ActiveSet
 from jaxcp._methods.newton.contact import ContactNewton
 from jaxcp._methods.newton.krylov import NewtonKrylov
-from jaxcp._methods.newton.pairs import MinimumMapNewton
+from jaxcp._methods.newton.minimum_map import MinimumMapNewton
 from jaxcp._methods.newton.piecewise import PiecewiseNewton, SmoothingNewton
 from jaxcp._methods.newton.projected import ProjectedNewton
 from jaxcp._methods.newton.proximal import ProximalNewton

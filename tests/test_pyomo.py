@@ -93,10 +93,8 @@ def test_every_function_has_the_value_that_pyomo_gives():
 def market(mills=2, towns=2):
     """Each town buys from its nearest mill, at a price of 1 + quantity."""
     m = pyo.ConcreteModel()
-    m.mills, m.towns = (
-        pyo.RangeSet(mills),
-        pyo.Set(initialize=[f"t{k}" for k in range(towns)][::-1]),
-    )
+    m.mills = pyo.RangeSet(mills)
+    m.towns = pyo.Set(initialize=[f"t{k}" for k in range(towns)][::-1])
     m.demand = pyo.Param(m.towns, initialize=lambda m, t: 3 + int(t[1:]), mutable=True)
     m.cap = pyo.Param(initialize=99.0, mutable=True)
     m.flow = pyo.Var(m.mills, m.towns, bounds=(0, m.cap))

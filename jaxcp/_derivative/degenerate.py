@@ -55,8 +55,8 @@ class Linearised(NamedTuple):
     @classmethod
     def of_pairs(cls, form: Pairs, point: Array) -> Self:
         # Without multipliers, a member that is an unknown stands for one, or else the first does.
-        bare, rows = form.split(form.bare), form.units.rows
-        usual = (bare.first | ~bare.second) & (form.K.shape[1] == form.primal)
+        singletons, rows = form.split(form.singletons), form.units.rows
+        usual = (singletons.first | ~singletons.second) & (form.K.shape[1] == form.primal)
         parts = form.units.balance(form.K), rows * form.values(point), rows * form.terms(point)
         matrices, values, terms = map(form.split, parts)
         return cls(matrices, values, terms, usual)
@@ -84,10 +84,8 @@ def _choose_all(stack: Stack) -> Array:
 
 def _choose(instance: tuple[Any, Array, Array], _: Array) -> Array:
     problem, point, _ = instance
-    (matrices, values, terms, usual), (first, second) = (
-        problem.linearise(point),
-        problem.small_members(point),
-    )
+    matrices, values, terms, usual = problem.linearise(point)
+    first, second = problem.small_members(point)
     doubtful = first & second
     first = jnp.where(first == second, values.first <= values.second, first)
 
@@ -176,10 +174,8 @@ def swaps(
 def _inverse(matrix: Array) -> Array:
     """Or else the pseudoinverse, as where solutions stay clear of the bounds and are not unique."""
     (m, n), size = matrix.shape, max(matrix.shape)
-    square, identity = (
-        jnp.pad(matrix, ((0, size - m), (0, size - n))),
-        jnp.eye(size, dtype=matrix.dtype),
-    )
+    square = jnp.pad(matrix, ((0, size - m), (0, size - n)))
+    identity = jnp.eye(size, dtype=matrix.dtype)
     inverse = jnp.linalg.inv(square)
     is_regular = (jnp.abs(inverse) < epsilon(matrix.dtype) ** -0.7).all()
     return lax.cond(is_regular, lambda: inverse, lambda: least_norm(square, identity))[:n, :m]

@@ -36,7 +36,9 @@ class PairsRule(PairedRule):
     def _is_small(self, point: Array) -> Array:
         form, (rows, columns) = self.form, self.form.units
         values, reach = rows * form.values(point), form.terms(columns * largest(point / columns))
-        return values <= resolution(point.dtype) * rows * reach + 4 * largest(form.misfit(values))
+        return values <= resolution(point.dtype) * rows * reach + 4 * largest(
+            form.natural_residual(values)
+        )
 
     def tangent(self, point: Array, change: Change, exists: Array) -> Array:
         shift = self.shift(point, change, exists)
@@ -46,10 +48,10 @@ class PairsRule(PairedRule):
         """Keep at zero the equations and one row of each pair. Other rows that happen to be zero
         are kept so only in the directions which that leaves open."""
         _, _, inequalities, equations = self.form.split(jnp.ones(len(self.form.c), bool))
-        firm = jnp.concatenate([first, ~first, ~inequalities, equations])
+        hard = jnp.concatenate([first, ~first, ~inequalities, equations])
         soft = lax.stop_gradient(self)._is_small(lax.stop_gradient(point))
         K, right = self.freeze(self.form, exists).K, -jnp.concatenate(shift)
-        return _solve_rows(K, right, self.form.units, firm, soft, exists)
+        return _solve_rows(K, right, self.form.units, hard, soft, exists)
 
     def solve_linearised(
         self, point: Array, active: ActiveSet, pairs: Array, equations: Array, exists: Array
@@ -60,8 +62,8 @@ class PairsRule(PairedRule):
         K = jnp.concatenate([first[:, None] * A + second[:, None] * B, E])
         sizes = lax.stop_gradient(first / rows.first + second / rows.second)
         units = form.units._replace(rows=jnp.concatenate([1 / sizes, rows.equations]))
-        firm = jnp.ones(len(K), bool)
-        return _solve_rows(K, jnp.concatenate([pairs, equations]), units, firm, firm, exists)
+        hard = jnp.ones(len(K), bool)
+        return _solve_rows(K, jnp.concatenate([pairs, equations]), units, hard, hard, exists)
 
 
 class BlockRule(PairedRule):
@@ -91,23 +93,19 @@ class ConeRule(BlockRule):
         form, n = self.freeze(self.form, exists), self.form.primal
         W, R, G = form.G.matrix, form.R, matmul(form.R, form.F.matrix)
         pairs, equations = jnp.where(exists, pairs, 0), jnp.where(exists, equations, 0)
-        others, (faces, loads) = (
-            (0, len(R) - len(pairs)),
-            jnp.split(equations, [len(R) - len(pairs)]),
-        )
+        others = 0, len(R) - len(pairs)
+        faces, rhs = jnp.split(equations, [len(R) - len(pairs)])
         rows = jnp.pad(active.first, others, constant_values=True) & exists
         right, D = jnp.concatenate([pairs, faces]), None
         if active.ratio is not None:
             # An inactive row's multiplier follows from z, and is eliminated.
             D = jnp.pad(active.ratio, others)
             weights, known = jnp.where(rows, 0, D), jnp.where(rows, 0, right)
-            W, D, loads = (
-                W + matmul(R.T * weights[None, :], G),
-                D - weights,
-                loads + matvec(known, R),
-            )
+            W = W + matmul(R.T * weights[None, :], G)
+            D = D - weights
+            rhs = rhs + matvec(known, R)
         chosen = jnp.concatenate([jnp.broadcast_to(exists, (n,)), rows])
-        moved = solve_submatrix(Saddle(W, G, R, D), chosen, jnp.concatenate([loads, right]))
+        moved = solve_submatrix(Saddle(W, G, R, D), chosen, jnp.concatenate([rhs, right]))
         if active.ratio is not None:
             moved += jnp.pad(known - weights * matvec(G, moved[:n]), (n, 0))
         return jnp.where(exists, moved, 0)
@@ -158,10 +156,8 @@ class HorizontalRule(BlockRule):
         # Each pair has one way left to move: x by `by_y` and y by `-by_x`.
         own = jnp.pad(self.form.M * by_y[None, :], ((0, 0), free))
         matrix = own + self.form.N * jnp.pad(by_x, free, constant_values=1)[None, :]
-        x, y = (
-            jnp.where(active.first & exists, pairs, 0),
-            jnp.where(~active.first & exists, pairs, 0),
-        )
+        x = jnp.where(active.first & exists, pairs, 0)
+        y = jnp.where(~active.first & exists, pairs, 0)
         if active.ratio is not None:
             equations += matvec(self.form.N[:, :n], y) - matvec(self.form.M, x)
         moved = solve_square(matrix, equations, exists)
@@ -217,12 +213,12 @@ class PiecewiseRule(PairedRule):
 
 
 def _solve_rows(
-    K: Array, right: Array, units: Units, firm: Array, soft: Array, exists: Array
+    K: Array, right: Array, units: Units, hard: Array, soft: Array, exists: Array
 ) -> Array:
     units = select(exists, lax.stop_gradient(units), Units(*map(jnp.ones_like, units)))
     matrix = jnp.where(exists, units.balance(K), jnp.eye(len(K), K.shape[1], dtype=K.dtype))
     moved = solve_ranked_rows(
-        matrix, jnp.where(exists, units.rows * right, 0), firm | ~exists, soft
+        matrix, jnp.where(exists, units.rows * right, 0), hard | ~exists, soft
     )
     return jnp.where(exists, units.columns * moved, 0)
 

@@ -236,10 +236,8 @@ def _centre(size: int, data: _CentreData) -> tuple[Centre, Array]:
     """Also whether `size` directions were enough."""
     form, adapted, solution, smoothing = data
     n, count = form.primal, form.inequalities
-    system, (z, y) = (
-        Condensed.of(form.W, form.G[:count], adapted, size),
-        jnp.split(solution, [n]),
-    )
+    system = Condensed.of(form.W, form.G[:count], adapted, size)
+    z, y = jnp.split(solution, [n])
     slacks = jnp.maximum(matvec(form.G[:count], z) + form.g[:count], 0)
     path, first = _CondensedPath(system, slacks, y[:count]), jnp.zeros(count, bool)
     # Each pair starts with the right product, and with the difference that it has now.

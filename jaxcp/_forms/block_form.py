@@ -96,10 +96,8 @@ class BlockForm(Paired):
         def dense(rows: Expression) -> Affine:
             return rows.dense(self.zeros.dtype).widened(width)
 
-        sides, equations = (
-            statement.inequalities,
-            zip(*map(dense, statement.equations), strict=True),
-        )
+        sides = statement.inequalities
+        equations = zip(*map(dense, statement.equations), strict=True)
         return self._assembled(
             dense(statement.first).without_infinity(),
             dense(statement.second),

@@ -111,10 +111,8 @@ def _curvatures(residuals: Residuals, a: Array, b: Array) -> Triples:
     """Their second derivatives: in x, mixed, and in f."""
     if isinstance(residuals, WithDerivatives):
         return residuals.curvatures(a, b)
-    in_x, in_f = (
-        _along(partial(_slopes, residuals, b=b), a)[1],
-        _along(partial(_slopes, residuals, a), b)[1],
-    )
+    in_x = _along(partial(_slopes, residuals, b=b), a)[1]
+    in_f = _along(partial(_slopes, residuals, a), b)[1]
     return [(x[1], x[2], f[2]) for x, f in zip(in_x, in_f, strict=True)]
 
 

@@ -37,10 +37,8 @@ class Extended(BlockForm, Reducible):
         self._assign(F=F, G=G, sides=sides, equations=equations)
 
     def statement(self) -> Statement:
-        z, blocks = (
-            Expression.unknowns(0, self.primal),
-            (self.F, self.G, self.sides, self.equations),
-        )
+        z = Expression.unknowns(0, self.primal)
+        blocks = self.F, self.G, self.sides, self.equations
         F, G, sides, equations = (matrix @ z + offset for matrix, offset in blocks)
         return Statement(F, G, (equations,), (F, G), inequalities=sides if sides.length else None)
 

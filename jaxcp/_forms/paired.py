@@ -20,14 +20,14 @@ class Conditions(NamedTuple):
     inequalities: Array
     equations: Array
 
-    def misfit(self) -> Array:
+    def natural_residual(self) -> Array:
         """The natural residual: an entry for each pair, inequality and equation."""
         pairs = jnp.minimum(self.first, self.second)
         return jnp.concatenate([pairs, jnp.minimum(self.inequalities, 0), self.equations])
 
-    def members(self, pinned: Array) -> tuple[Array, Array]:
+    def members(self, is_first: Array) -> tuple[Array, Array]:
         """The member of each pair that is held at zero, and its partner."""
-        return select(pinned, (self.first, self.second), (self.second, self.first))
+        return select(is_first, (self.first, self.second), (self.second, self.first))
 
 
 class Paired(Form):

@@ -50,7 +50,7 @@ class Pairs(Paired):
     ends: tuple[int, int, int]
     primal: int
     reported: tuple[Affine, ...]
-    bare: Array
+    singletons: Array
     """The rows that are a multiple of one unknown, which can therefore be met exactly."""
     units: Units
 
@@ -73,9 +73,12 @@ class Pairs(Paired):
         self._assign(K=K, c=c, ends=ends, primal=primal, reported=reported)
 
         K, c = lax.stop_gradient((K, c))
-        bare = ((K != 0).sum(axis=1) == 1) & (c == 0)
-        units = unit_rows(K, c, bare, primal)
-        self._assign(bare=bare, units=at_level(units, c, largest(self.misfit(units.rows * c))))
+        singletons = ((K != 0).sum(axis=1) == 1) & (c == 0)
+        units = unit_rows(K, c, singletons, primal)
+        self._assign(
+            singletons=singletons,
+            units=at_level(units, c, largest(self.natural_residual(units.rows * c))),
+        )
 
     def split(self, rows: Array) -> Conditions:
         return Conditions(*jnp.split(rows, self.ends))
@@ -86,8 +89,8 @@ class Pairs(Paired):
     def values(self, point: Array) -> Array:
         return matvec(self.K, point) + self.c
 
-    def misfit(self, values: Array) -> Array:
-        return self.split(values).misfit()
+    def natural_residual(self, values: Array) -> Array:
+        return self.split(values).natural_residual()
 
     def evaluate(self, point: Array) -> tuple[Array, ...]:
         return tuple(function(point) for function in self.reported)
@@ -119,19 +122,19 @@ class Pairs(Paired):
         fitted = finite_or_zero(fitted * self.units.columns[self.primal :])
         return point.at[self.primal :].set(fitted)
 
-    def tidy(self, point: Array) -> Array:
+    def snap_to_zero(self, point: Array) -> Array:
         """Put at zero exactly the unknowns that an iteration only brings close to it."""
         v, values = point / self.units.columns, self.units.rows * self.values(point)
         first, second, inequalities, equations = self.split(values)
         smaller = first <= second
         parts = smaller, ~smaller, jnp.zeros(inequalities.shape, bool), equations == equations
-        pinned = jnp.concatenate(parts) | (values < 0)
-        zeroed = ((self.K != 0) & (pinned & self.bare)[:, None]).any(axis=0)
+        is_active = jnp.concatenate(parts) | (values < 0)
+        zeroed = ((self.K != 0) & (is_active & self.singletons)[:, None]).any(axis=0)
         # Where the user's unknowns all tend to zero, no relative test would ever pass.
         own = ~(self.K[:, self.primal :] != 0).any(axis=1)
-        faint = largest(v[: self.primal]) <= 32 * epsilon(v.dtype) * jnp.maximum(largest(v), 1)
-        faint &= ~(pinned & own & (self.c != 0)).any()
-        return jnp.where(zeroed | (faint & self.is_primal()), 0, point)
+        is_tiny = largest(v[: self.primal]) <= 32 * epsilon(v.dtype) * jnp.maximum(largest(v), 1)
+        is_tiny &= ~(is_active & own & (self.c != 0)).any()
+        return jnp.where(zeroed | (is_tiny & self.is_primal()), 0, point)
 
     def is_primal(self) -> Array:
         return jnp.arange(self.K.shape[1]) < self.primal

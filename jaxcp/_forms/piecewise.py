@@ -125,10 +125,8 @@ class Piecewise(Paired):
         # A piece beyond an infinite width must not help even where complementarity is left out.
         reachable = jnp.pad(room.offset, (n, 0)) < jnp.inf
         matrix = jnp.hstack([H.todense() for H in self.matrices])
-        room, equations = (
-            room.without_infinity(),
-            Affine(jnp.where(reachable[None], matrix, 0), self.q),
-        )
+        room = room.without_infinity()
+        equations = Affine(jnp.where(reachable[None], matrix, 0), self.q)
         return Pairs(room, following, None, equations, primal=len(pieces), reported=())
 
     def from_box(self, answer: Array, f: Array) -> Array:

@@ -20,14 +20,14 @@ class Units(NamedTuple):
         return self.rows[:, None] * K * self.columns[None, :]
 
 
-def unit_rows(K: Array, c: Array, bare: Array, primal: int) -> Units:
+def unit_rows(K: Array, c: Array, singletons: Array, primal: int) -> Units:
     """Units that give each row of K length one, and zero weight to a row of zeros.
 
     Columns after the first `primal` belong to multipliers. They take the units of the rows that
     they enter, or the ratio of a cost to a constraint would pass for a property of the problem.
     """
     # A row that only repeats one unknown would pin that unknown's unit to one.
-    informative = jnp.where(bare[:, None], 0, K)
+    informative = jnp.where(singletons[:, None], 0, K)
     own, coupling = informative[:, :primal], informative[:, primal:]
     _, columns = equilibrate(own * _reciprocal(norm(own, 1))[:, None])
     rows = _reciprocal(norm(own * columns[None, :], 1))

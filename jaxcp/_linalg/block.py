@@ -54,12 +54,12 @@ def masked(matrix: Array, chosen: Array) -> Array:
     return jnp.where(chosen[:, None] & chosen[None, :], matrix, 0)
 
 
-def random_load(length: int, dtype: Any) -> Array:
+def random_right_side(length: int, dtype: Any) -> Array:
     return noise(length, 0, dtype) - 0.5
 
 
-def is_modest(response: Array) -> Array:
-    """Whether the answer to a `random_load` shows no singularity."""
+def is_bounded_solution(response: Array) -> Array:
+    """Whether the answer to a `random_right_side` shows no singularity."""
     return (jnp.abs(response) < epsilon(response.dtype) ** -0.7).all()
 
 
@@ -69,7 +69,7 @@ def _is_sound(pivots: Array, response: Array, sizes: Array) -> Array:
     Nearly dependent rows spread a singularity over two pivots, so only the response shows it.
     """
     are_clear = jnp.abs(pivots) > epsilon(pivots.dtype) ** 0.6 * sizes
-    return are_clear.all() & is_modest(response * sizes)
+    return are_clear.all() & is_bounded_solution(response * sizes)
 
 
 def _take(array: Array, indices: Array, axis: int = 0) -> Array:
@@ -108,8 +108,8 @@ def _factor(block: Array, right: Array, transpose: bool) -> tuple[Array, Array]:
     else:
         solution = jnp.zeros_like(right).at[order].set(solve_lower(solve(right)))
     sizes = magnitude_matvec(block, jnp.ones(len(block), block.dtype))
-    load = random_load(len(block), block.dtype)[:, None]
-    response = lax.linalg.triangular_solve(packed, load, left_side=True)[:, 0]
+    probe = random_right_side(len(block), block.dtype)[:, None]
+    response = lax.linalg.triangular_solve(packed, probe, left_side=True)[:, 0]
     return solution, _is_sound(diagonal(packed.T), response, sizes)
 
 
@@ -124,29 +124,29 @@ def _eliminate(matrix: Array, chosen: Array, right: Array) -> tuple[Array, Array
         return jnp.where(chosen & (positions > k), positions, len(block)).min()
 
     def clear_column(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, block, right, load, unused, order = state
+        k, block, right, probe, unused, order = state
         column = entry(block, k, 1)
         row, _ = pick(logarithm(jnp.abs(column)) >> 1, unused)
         pivot, is_row = entry(column, row), positions == row
         factors = jnp.where(is_row, 0, column * (1 / pivot))[:, None]
-        factors, block_row, right_row, own_load = computed_first(
-            (factors, entry(block, row), entry(right, row), entry(load, row))
+        factors, block_row, right_row, own_probe = computed_first(
+            (factors, entry(block, row), entry(right, row), entry(probe, row))
         )
         return (
             column_after(k),
             block - factors * block_row[None, :],
             right - factors * right_row[None, :],
-            load - factors[:, 0] * own_load,
+            probe - factors[:, 0] * own_probe,
             unused & ~is_row,
             put(order, k, row),
         )
 
     right = jnp.where(chosen[:, None], jnp.pad(right, ((0, len(block) - n), (0, 0))), 0)
-    load = jnp.where(chosen, random_load(len(block), block.dtype), 0)
-    first: tuple[Array, ...] = column_after(jnp.int32(-1)), block, right, load, chosen, positions
-    _, block, right, load, _, order = lax.while_loop(
+    probe = jnp.where(chosen, random_right_side(len(block), block.dtype), 0)
+    first: tuple[Array, ...] = column_after(jnp.int32(-1)), block, right, probe, chosen, positions
+    _, block, right, probe, _, order = lax.while_loop(
         lambda state: state[0] < len(positions), clear_column, first
     )
     pivots = jnp.where(chosen, block.at[order, positions].get(mode="promise_in_bounds"), 1)
     solution = jnp.where(chosen[:, None], _take(right, order) / pivots[:, None], 0)
-    return solution[:n], _is_sound(pivots, _take(load, order) / pivots, sums)
+    return solution[:n], _is_sound(pivots, _take(probe, order) / pivots, sums)

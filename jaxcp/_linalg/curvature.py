@@ -36,10 +36,8 @@ def is_semidefinite(matrix: Array, diagonal: Array | None = None) -> Array:
     if not matrix.shape[-1]:
         return jnp.ones(matrix.shape[:-2], bool)
     is_diagonal = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=bool), matrix.shape)
-    own, tiny = (
-        matrix if diagonal is None else diagonal[:, None],
-        float(jnp.finfo(matrix.dtype).tiny),
-    )
+    own = matrix if diagonal is None else diagonal[:, None]
+    tiny = float(jnp.finfo(matrix.dtype).tiny)
     shifted = matrix + jnp.where(
         is_diagonal, relative_tolerance(own.dtype) * jnp.abs(own) + tiny, 0
     )

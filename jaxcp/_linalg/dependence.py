@@ -189,10 +189,8 @@ def _dot(equation: Equation, inputs: list[Value]) -> list[Value]:
 def _sparse_dot(equation: Equation, inputs: list[Value]) -> list[Value]:
     """A BCOO or BCSR matrix times a vector or a matrix."""
     values, *indices, vector = inputs
-    ((inner, right_inner), (batch, _)), (out,) = (
-        equation.params["dimension_numbers"],
-        equation.outvars,
-    )
+    (inner, right_inner), (batch, _) = equation.params["dimension_numbers"]
+    (out,) = equation.outvars
     shape = equation.params["lhs_spinfo"].shape
     is_plain = len(shape) == 2 and equation.invars[0].aval.ndim == len(inner) == 1 and not batch
     if not (is_plain and all(map(is_known, indices))) or sp.issparse(values):

@@ -18,10 +18,8 @@ class SignedLDL:
         # Read by columns, the lower triangle of a symmetric matrix is the upper one.
         self._pattern, self._lower = pattern, np.flatnonzero(pattern.columns <= pattern.rows)
         rows, columns = pattern.rows[self._lower], pattern.columns[self._lower]
-        starts, identity = (
-            np.searchsorted(rows, np.arange(pattern.size + 1)),
-            1.0 * (rows == columns),
-        )
+        starts = np.searchsorted(rows, np.arange(pattern.size + 1))
+        identity = 1.0 * (rows == columns)
         self._triangle = sp.csc_matrix((identity, columns, starts), (pattern.size, pattern.size))
         self._diagonal = starts[1:] - 1
         self._solver = qdldl.Solver(self._triangle, upper=True)

@@ -46,14 +46,14 @@ def refined_least_squares(matrix: Array, right: Array) -> Array:
     return lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros(n, matrix.dtype))
 
 
-def solve_ranked_rows(matrix: Array, right: Array, firm: Array, soft: Array) -> Array:
-    """The least-norm x that fits the `firm` rows, and the `soft` ones where that leaves it free.
+def solve_ranked_rows(matrix: Array, right: Array, hard: Array, soft: Array) -> Array:
+    """The least-norm x that fits the `hard` rows, and the `soft` ones where that leaves it free.
 
     Rows and columns should be of order one. Differentiable, since it is one square system in the
     misfits and x; the small diagonal keeps that from squaring the condition number.
     """
     (m, n), small = matrix.shape, float(jnp.finfo(matrix.dtype).eps) ** 0.25
-    weights = jnp.where(firm, 1, jnp.full_like(right, small))
+    weights = jnp.where(hard, 1, jnp.full_like(right, small))
     weighted = weights[:, None] * matrix
     system = jnp.block(
         [
@@ -61,7 +61,7 @@ def solve_ranked_rows(matrix: Array, right: Array, firm: Array, soft: Array) -> 
             [weighted.T, jnp.zeros((n, n), matrix.dtype)],
         ]
     )
-    chosen = jnp.concatenate([firm | soft, jnp.ones(n, bool)])
+    chosen = jnp.concatenate([hard | soft, jnp.ones(n, bool)])
     return solve_submatrix(system, chosen, jnp.pad(weights * right, (0, n)))[m:]
 
 

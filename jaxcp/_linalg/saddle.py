@@ -9,7 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcp._base.precision import epsilon
-from jaxcp._linalg.block import chosen_first, is_modest, masked, random_load, solve_block
+from jaxcp._linalg.block import (
+    chosen_first,
+    is_bounded_solution,
+    masked,
+    random_right_side,
+    solve_block,
+)
 from jaxcp._linalg.conjugate import Adapted
 from jaxcp._linalg.dense import SMALL, diagonal, diagonal_matrix, factor, is_small, matmul, matvec
 from jaxcp._linalg.least_norm import Structured, least_norm
@@ -39,8 +45,8 @@ class Saddle(Structured):
     def __matmul__(self, x: Array) -> Array:
         z, multipliers = jnp.split(x, [len(self.W)])
         rows = matvec(self.G, z) + (0 if self.D is None else self.D * multipliers)
-        pull = matvec(multipliers, self.G if self.R is None else self.R)
-        return jnp.concatenate([matvec(self.W, z) - pull, rows])
+        normals = matvec(multipliers, self.G if self.R is None else self.R)
+        return jnp.concatenate([matvec(self.W, z) - normals, rows])
 
     def todense(self) -> Array:
         D = jnp.zeros(len(self.G), self.G.dtype) if self.D is None else self.D
@@ -54,14 +60,14 @@ class Saddle(Structured):
         is_small = self.is_native
         gather = partial(Saddle._active_system, transpose=transpose)
         system = (gather if is_small else native(gather))(self, chosen, right)
-        matrix, loads, used, scales, places, fits = system
-        moves = solve_block(matrix, used, loads)[0] if is_small else factor(matrix).solve(loads)
-        sound = fits & is_modest(moves[:, -1])
+        matrix, rhs, used, scales, places, fits = system
+        moves = solve_block(matrix, used, rhs)[0] if is_small else factor(matrix).solve(rhs)
+        sound = fits & is_bounded_solution(moves[:, -1])
         moves = jnp.take(scales[:, None] * moves[:, :-1], places, 0, mode="clip")
         return jnp.where(chosen[:, None], moves, 0), sound
 
     def _active_system(self, chosen: Array, right: Array, transpose: bool) -> tuple[Array, ...]:
-        """The scaled matrix and loads, the rows in use, the solution's scales, each unknown's
+        """The scaled matrix and right sides, the rows in use, the solution's scales, each unknown's
         place in it, and whether all the chosen rows found one."""
         n, slots = len(self.W), min(self.G.shape)
         order, ranks, count = chosen_first(chosen[n:])
@@ -73,11 +79,11 @@ class Saddle(Structured):
         matrix = masked(matrix * after[None, :], used) + diagonal_matrix(
             (~used).astype(right.dtype)
         )
-        # Small pivots are normal here. What shows a singular matrix is its answer to a random load.
-        loads = before[:, None] * jnp.concatenate([right[:n], gather(right[n:])])
-        loads = jnp.column_stack([loads, random_load(len(loads), loads.dtype)])
+        # Small pivots are normal here. A random right side shows a singular matrix.
+        rhs = before[:, None] * jnp.concatenate([right[:n], gather(right[n:])])
+        rhs = jnp.column_stack([rhs, random_right_side(len(rhs), rhs.dtype)])
         places = jnp.concatenate([jnp.arange(n, dtype=jnp.int32), n + ranks])
-        return matrix, jnp.where(used[:, None], loads, 0), used, after, places, count <= slots
+        return matrix, jnp.where(used[:, None], rhs, 0), used, after, places, count <= slots
 
     def _scales(self) -> tuple[Array, Array]:
         """For the rows and the columns. They make W small, so that elimination takes its pivots
@@ -92,8 +98,8 @@ class Saddle(Structured):
 class FactoredSaddle(Saddle):
     """One for which an active-set method has left directions, so that products can solve it.
 
-    They may include a ridge, or suit other rows. A random load shows whether refining mends that.
-    No more rows are chosen than there are unknowns.
+    They may include a ridge, or suit other rows. A random right side shows whether refining mends
+    that. No more rows are chosen than there are unknowns.
     """
 
     adapted: Adapted
@@ -112,11 +118,11 @@ class FactoredSaddle(Saddle):
         G = jnp.where(owned[:, None], sign * jnp.take(self.G, owners, 0, mode="clip"), 0)
 
         def refine(state: _Refined) -> _Refined:
-            dz = matvec(jnp.where(owned, sign * state.gaps, matvec(across, state.loads)), along)
-            loads = state.loads - (matvec(dz, self.W) if transpose else matvec(self.W, dz))
-            dy = jnp.where(owned, -sign * matvec(across, loads), 0)
+            dz = matvec(jnp.where(owned, sign * state.gaps, matvec(across, state.rhs)), along)
+            rhs = state.rhs - (matvec(dz, self.W) if transpose else matvec(self.W, dz))
+            dy = jnp.where(owned, -sign * matvec(across, rhs), 0)
             gaps = state.gaps - matvec(G, dz)
-            return _Refined(state.z + dz, state.y + dy, loads + matvec(dy, G), gaps)
+            return _Refined(state.z + dz, state.y + dy, rhs + matvec(dy, G), gaps)
 
         gaps = jnp.where(owned[:, None], jnp.take(right[n:], owners, 0, mode="clip"), 0)
         z, y, converges = _refine_columns(refine, G, right[:n], gaps, chosen[0])
@@ -129,8 +135,8 @@ class FactoredSaddle(Saddle):
         n, (order, ranks, count) = len(self.W), chosen_first(chosen[len(self.W) :])
         order = order[: min(self.G.shape)]
         used = jnp.concatenate([chosen[:n], jnp.arange(len(order), dtype=jnp.int32) < count])
-        loads = jnp.where(used[:, None], jnp.concatenate([right[:n], right[n:][order]]), 0)
-        moves = Saddle(self.W, self.G[order], None, None).solve_carefully(used, loads, transpose)
+        rhs = jnp.where(used[:, None], jnp.concatenate([right[:n], right[n:][order]]), 0)
+        moves = Saddle(self.W, self.G[order], None, None).solve_carefully(used, rhs, transpose)
         moves = jnp.concatenate([moves[:n], jnp.take(moves[n:], ranks, 0, mode="clip")])
         return jnp.where(chosen[:, None], moves, 0)
 
@@ -233,14 +239,14 @@ class CondensedSaddle(FactoredSaddle):
         def refine(state: _Refined) -> _Refined:
             # Close the active rows' gaps first, since their weights would magnify rounding.
             dz = matvec(jnp.where(owners >= 0, jnp.take(state.gaps, owners, mode="clip"), 0), along)
-            pull = matvec(weights * (state.gaps - matvec(G, dz)), G)
-            loads = state.loads - matvec(self.W, dz) + pull
-            dz += matvec(inverse(matvec(condensed.left, loads)), condensed.right)
+            normals = matvec(weights * (state.gaps - matvec(G, dz)), G)
+            rhs = state.rhs - matvec(self.W, dz) + normals
+            dz += matvec(inverse(matvec(condensed.left, rhs)), condensed.right)
             gaps = jnp.where(rows, state.gaps - matvec(G, dz), 0)
-            loads = state.loads - matvec(self.W, dz)
+            rhs = state.rhs - matvec(self.W, dz)
             dy = weights * gaps
-            dy -= self.adapted.by_row(matvec(across, loads + matvec(dy, G)), m)
-            return _Refined(state.z + dz, state.y + dy, loads + matvec(dy, G), gaps - self.D * dy)
+            dy -= self.adapted.by_row(matvec(across, rhs + matvec(dy, G)), m)
+            return _Refined(state.z + dz, state.y + dy, rhs + matvec(dy, G), gaps - self.D * dy)
 
         z, y, converges = _refine_columns(refine, G, right[:n], right[n:], chosen[0])
         solution = jnp.where(chosen[:, None], jnp.concatenate([z, y]), 0)
@@ -252,19 +258,19 @@ class _Refined(NamedTuple):
 
     z: Array
     y: Array
-    loads: Array
+    rhs: Array
     gaps: Array
 
 
 def _refine_columns(
-    refine: Callable[[_Refined], _Refined], G: Array, loads: Array, gaps: Array, is_needed: Array
+    refine: Callable[[_Refined], _Refined], G: Array, rhs: Array, gaps: Array, is_needed: Array
 ) -> tuple[Array, Array, Array]:
-    """Iterative refinement for each column, and whether it converges for a random load.
+    """Iterative refinement for each column, and whether it converges for a random right side.
 
-    That load goes first. The columns then get twice as many rounds as it needed.
+    That one goes first. The columns then get twice as many rounds as it needed.
     """
-    tolerance = epsilon(loads.dtype) ** 0.4
-    lengths = without_unrolling(matvec(jnp.abs(G), jnp.ones(len(loads), G.dtype)))
+    tolerance = epsilon(rhs.dtype) ** 0.4
+    lengths = without_unrolling(matvec(jnp.abs(G), jnp.ones(len(rhs), G.dtype)))
 
     def solve(most: Array, column: tuple[Array, Array]) -> tuple[Array, _Refined]:
         """`most` is negative until it is known, and one if refinement does not converge."""
@@ -275,7 +281,7 @@ def _refine_columns(
         def improve(loop: tuple[_Refined, Array, Array]) -> tuple[_Refined, Array, Array]:
             state = refine(loop[0])
             reach = tolerance * lengths * jnp.abs(state.z).max()
-            holds = (jnp.abs(state.loads) <= tolerance).all() & (jnp.abs(state.gaps) <= reach).all()
+            holds = (jnp.abs(state.rhs) <= tolerance).all() & (jnp.abs(state.gaps) <= reach).all()
             return state, loop[1] + 1, holds
 
         first = _Refined(jnp.zeros_like(column[0]), jnp.zeros_like(column[1]), *column)
@@ -283,8 +289,8 @@ def _refine_columns(
         state, rounds, holds = lax.while_loop(is_running, improve, start)
         return jnp.where(most < 0, jnp.where(holds, 2 * rounds, 1), most), state
 
-    probe = random_load(len(loads), loads.dtype)
-    columns = jnp.concatenate([probe[None], loads.T]), jnp.pad(gaps.T, ((1, 0), (0, 0)))
+    probe = random_right_side(len(rhs), rhs.dtype)
+    columns = jnp.concatenate([probe[None], rhs.T]), jnp.pad(gaps.T, ((1, 0), (0, 0)))
     most, solved = lax.scan(solve, -is_needed.astype(jnp.int32), columns)
     return solved.z[1:].T, solved.y[1:].T, (most > 1) | ~is_needed
 

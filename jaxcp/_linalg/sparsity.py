@@ -98,10 +98,8 @@ class _Reader:
         def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
             return sum(x.aval.ndim == y.ndim for x, y in zip(outer, inner, strict=True))
 
-        count, end = (
-            unstacked(equation.outvars, body.out_avals),
-            unstacked(equation.invars, body.in_avals),
-        )
+        count = unstacked(equation.outvars, body.out_avals)
+        end = unstacked(equation.invars, body.in_avals)
         constants, carry, stacks = inputs[: end - count], inputs[end - count : end], inputs[end:]
         steps: list[list[Value]] = [[]] * length
 

@@ -149,10 +149,8 @@ class IterativeSolver(Solver):
             history = record(limits.history, steps, check.residual)
         else:
             valid, point, steps, no = jnp.array(True), before.point, before.steps, jnp.array(False)
-            check, history = (
-                Check(before.f, before.residual, no, no, before.merit, no),
-                before.history,
-            )
+            check = Check(before.f, before.residual, no, no, before.merit, no)
+            history = before.history
         loop = _Loop(
             self._first_state(setup, start, limits), point, check, check.settled, steps, history
         )

@@ -106,10 +106,8 @@ def _gradient_steps(
         streak = jnp.where(((x - state.ahead) * (x - state.x)).sum() < 0, 0, state.streak + 1)
         ahead = box.project(x + streak / (streak + 3) * (x - state.x))
         slope = gradient(ahead)
-        moved, turned = (
-            jnp.linalg.norm(ahead - state.ahead),
-            jnp.linalg.norm(slope - state.gradient),
-        )
+        moved = jnp.linalg.norm(ahead - state.ahead)
+        turned = jnp.linalg.norm(slope - state.gradient)
         is_moving = largest(x - state.x) > 4 * epsilon(x.dtype) * largest(
             jnp.where(x != first, x, 0)
         )

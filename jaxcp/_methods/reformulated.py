@@ -40,7 +40,7 @@ class Reformulated(Wrapper):
             estimate = estimate_at(form, point, form.evaluate(point))
             check = check_estimated(form, point, limits.tol, estimate)
         else:
-            point = form.tidy(result.point[: form.K.shape[1]])
+            point = form.snap_to_zero(result.point[: form.K.shape[1]])
             proof = result.certificate if isinstance(form, VariationalPairs) else None
         if proof is not None:
             keeps_status |= result.status == Status.INFEASIBLE

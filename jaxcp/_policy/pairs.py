@@ -5,13 +5,13 @@ from jaxcp._forms.block_form import BlockForm, Reducible
 from jaxcp._forms.pairs import Pairs
 from jaxcp._forms.program import Program
 from jaxcp._methods.base import Solver
-from jaxcp._methods.elimination import Reduced, example_box
 from jaxcp._methods.interior.dense import InteriorPoint
 from jaxcp._methods.least_squares.farkas_search import FarkasSearch
 from jaxcp._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
-from jaxcp._methods.newton.pairs import MinimumMapNewton
+from jaxcp._methods.newton.minimum_map import MinimumMapNewton
 from jaxcp._methods.pivoting.dual import DualActiveSet
 from jaxcp._methods.pivoting.lemke import Lemke
+from jaxcp._methods.reduced import Reduced, example_box
 from jaxcp._methods.reformulated import Reformulated
 from jaxcp._policy.dense import affine_stages
 

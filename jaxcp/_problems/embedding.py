@@ -156,6 +156,6 @@ def restate(form: BlockForm, matrix: Any, attempt: Attempt) -> Attempt:
     return attempt._replace(
         point=point,
         f=form.evaluate(point),
-        residual=lax.stop_gradient(largest(form.conditions(point).misfit())),
+        residual=lax.stop_gradient(largest(form.conditions(point).natural_residual())),
         certificate=form.certificate_from(Conditions(first, second, y[:0], equations)),
     )

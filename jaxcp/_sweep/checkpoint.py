@@ -73,7 +73,7 @@ class Checkpoint:
         members["label"] = np.array(self._label(first, stop))
         self._write(f"chunk-{first:012}-{stop:012}.npz", lambda file: np.savez(file, **members))
 
-    def tidy(self) -> None:
+    def snap_to_zero(self) -> None:
         """Remove what killed runs left half written."""
         for path in self._paths(_TEMPORARY):
             with contextlib.suppress(OSError):

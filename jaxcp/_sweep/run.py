@@ -89,7 +89,7 @@ def sweep(
         else:
             runner.solve(0, data.count)
         if store is not None:
-            store.tidy()
+            store.snap_to_zero()
         return results.tree(data.shape)
 
 

@@ -13,10 +13,10 @@ from jaxcp._verdict.base import Check
 from jaxcp._verdict.rows import (
     Rows,
     Slopes,
+    accurate_rows,
     full_check_rows,
     greatest_unknown,
     quick_check_rows,
-    witnesses,
 )
 from jaxcp._verdict.tolerance import is_slack, rounding_allowance
 
@@ -47,10 +47,10 @@ def quick_check(form: AffineBox, z: Array, tol: Array | None) -> Check:
     reach = slopes.magnitudes(free.astype(z.dtype)) * largest(slopes.moving)
     residual = largest(form.natural_residual(z, f))
 
-    def is_pinned() -> Array:
-        return (~free | (magnitude_matvec(form.M.T, witnesses(rows)) > 0)).all()
+    def is_determined() -> Array:
+        return (~free | (magnitude_matvec(form.M.T, accurate_rows(rows)) > 0)).all()
 
-    check = quick_check_rows(rows, f, residual, rounding_allowance(form.q, reach), is_pinned)
+    check = quick_check_rows(rows, f, residual, rounding_allowance(form.q, reach), is_determined)
     level = largest(rows.constants)
     is_ample = (residual <= relative_tolerance(z.dtype) * level) | (level == 0)
     return check._replace(settled=check.settled & is_ample)

@@ -24,18 +24,18 @@ class _Scan(NamedTuple):
     at_start: Array
     is_off_zero: Array
     """The rows that were nonzero at the last probe."""
-    faded: Array
+    has_vanished: Array
 
 
-def may_have_faded(
+def may_be_on_asymptote(
     form: Box, start: Array, z: Array, f: Array, terms: Array, at_start: Array
 ) -> Array:
-    """The rows that only `has_faded` can clear."""
-    is_root = (terms >= _faint(z) * at_start) & (terms > 0)
+    """The rows that only `is_on_asymptote` can clear."""
+    is_root = (terms >= _negligible(z) * at_start) & (terms > 0)
     return _has_moved_out(form, start, z) & (f == 0) & ~is_root
 
 
-def has_faded(form: Box, start: Array, z: Array, f: Array, terms: Array) -> Array:
+def is_on_asymptote(form: Box, start: Array, z: Array, f: Array, terms: Array) -> Array:
     """Whether some row of f is zero only because z has run away. `terms` is `|J||z|`.
 
     The unknowns that moved towards an infinite bound are probed at the start, beyond z, and then
@@ -45,26 +45,29 @@ def has_faded(form: Box, start: Array, z: Array, f: Array, terms: Array) -> Arra
     outward = _has_moved_out(form, start, z)
     # Unequal factors leave the ray along which a homogeneous row stays zero.
     beyond = _BEYOND * jnp.linspace(1, 2, len(z), dtype=z.dtype)
-    faint = _faint(z)
+    negligible = _negligible(z)
 
     def probe(scan: _Scan) -> _Scan:
         k = scan.probes
         share = jnp.where(k == 0, 0, jnp.where(k == 1, beyond, _RETREAT ** (k - 1).astype(z.dtype)))
         size = jnp.abs(form.evaluate(jnp.where(outward, start + share * (z - start), z)))
         at_start = jnp.where(k == 0, size, scan.at_start)
-        is_root = (terms >= faint * at_start) | ((k == 1) & (size > 0) & (size < jnp.inf))
+        is_root = (terms >= negligible * at_start) | ((k == 1) & (size > 0) & (size < jnp.inf))
         # The first nonzero probe may lie right beside a plateau's edge, so the second one decides.
-        faded = scan.faded | (scan.suspects & scan.is_off_zero & (size < faint * at_start)).any()
+        has_vanished = (
+            scan.has_vanished
+            | (scan.suspects & scan.is_off_zero & (size < negligible * at_start)).any()
+        )
         suspects = scan.suspects & ~is_root & ~scan.is_off_zero
-        return _Scan(k + 1, suspects, at_start, (k > 1) & (size > 0), faded)
+        return _Scan(k + 1, suspects, at_start, (k > 1) & (size > 0), has_vanished)
 
     suspects = outward & (f == 0)
     scan = lax.while_loop(
-        lambda scan: scan.suspects.any() & ~scan.faded & (scan.probes < _PROBES),
+        lambda scan: scan.suspects.any() & ~scan.has_vanished & (scan.probes < _PROBES),
         probe,
         _Scan(jnp.int32(0), suspects, form.zeros, jnp.zeros_like(outward), jnp.array(False)),
     )
-    return scan.faded | scan.suspects.any()
+    return scan.has_vanished | scan.suspects.any()
 
 
 def _has_moved_out(form: Box, start: Array, z: Array) -> Array:
@@ -73,5 +76,5 @@ def _has_moved_out(form: Box, start: Array, z: Array) -> Array:
     return outward & form.is_free(z)
 
 
-def _faint(like: Array) -> float:
+def _negligible(like: Array) -> float:
     return epsilon(like.dtype) ** (1 / 3)  # cancellation can leave noise of the square root

@@ -22,12 +22,12 @@ from jaxcp._forms.sampled import Sampled
 from jaxcp._forms.scenarios import Compromise, Residual
 from jaxcp._verdict import (
     affine,
+    block_form,
     contact,
     estimated,
     nonlinear,
     pairs,
     scenarios,
-    stated,
     stationary,
     tall,
 )
@@ -45,10 +45,10 @@ _CHECKS: dict[type, Checks] = {
     NonlinearBox: Checks(nonlinear.quick_check, nonlinear.full_check),
     LargeBox: Checks(estimated.quick_check),
     Pairs: Checks(pairs.quick_check, pairs.full_check),
-    Program: Checks(stated.quick_check, tall.full_check),
-    BlockForm: Checks(stated.quick_check),
+    Program: Checks(block_form.quick_check, tall.full_check),
+    BlockForm: Checks(block_form.quick_check),
     Piecewise: Checks(estimated.quick_check),
-    ReducedPiecewise: Checks(stated.check_pieces),
+    ReducedPiecewise: Checks(block_form.check_pieces),
     Contact: Checks(contact.quick_check),
     Compromise: Checks(scenarios.quick_check),
     Residual: Checks(stationary.check_residual),

@@ -158,20 +158,22 @@ def _critical_cone(optimality: Optimality, box: Box, point: Array, jacobian: Ope
 
     # A nonzero row keeps its unknown on a bound. For a multiplier, the constraint is inactive.
     gap = jnp.where(f > 0, point - lower, upper - point)
-    is_pinned = (jnp.abs(f) > tolerance * terms) & (gap * row_sums <= jnp.abs(f)) | (lower == upper)
+    is_determined = (jnp.abs(f) > tolerance * terms) & (gap * row_sums <= jnp.abs(f)) | (
+        lower == upper
+    )
     # A multiplier is positive if it has a visible share in the rows of the unknowns.
     share = jnp.abs(point) * jacobian.magnitude(jnp.where(is_primal, inverse_terms, 0))
-    tight = ~is_primal & ~is_pinned
+    tight = ~is_primal & ~is_determined
     at_lower, at_upper = (x <= tolerance * sizes for x in (point - lower, upper - point))
     cone = Cone(
-        free=is_primal & ~is_pinned,
+        free=is_primal & ~is_determined,
         side=jnp.where(is_primal, at_lower.astype(f.dtype) - at_upper.astype(f.dtype), 0),
         held=tight & ((share > tolerance) | (lower == -jnp.inf)),
         tight=tight,
     )
 
     # An entry is about as uncertain as the rows in which it appears.
-    backward_errors = jnp.where(is_pinned, 0, jnp.abs(f) * inverse_terms)
+    backward_errors = jnp.where(is_determined, 0, jnp.abs(f) * inverse_terms)
     errors = 4 * finite_or_zero(jacobian.magnitude(backward_errors) / row_sums) + 64 * eps
     errors = jnp.where(is_primal, jnp.minimum(errors, 0.01), errors)
     nearby = box.project(point + errors * sizes * (0.5 + noise(len(point), 0, point.dtype)))

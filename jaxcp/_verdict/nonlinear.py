@@ -17,7 +17,7 @@ from jaxcp._forms.box import Box
 from jaxcp._forms.nonlinear import NonlinearBox
 from jaxcp._linalg.operators import Operator
 from jaxcp._verdict import affine
-from jaxcp._verdict.asymptotes import has_faded, may_have_faded
+from jaxcp._verdict.asymptotes import is_on_asymptote, may_be_on_asymptote
 from jaxcp._verdict.base import Check
 from jaxcp._verdict.rows import Rows, Slopes, full_check_rows, greatest_unknown, quick_check_rows
 from jaxcp._verdict.tolerance import is_slack
@@ -50,7 +50,7 @@ def quick_check(form: NonlinearBox, z: Array, tol: Array | None) -> Check:
     rows, _ = linearise(form, z, f, finite_or_zero(form.jacobian(z)))
     values = jnp.where(rows.constants > 0, values, values.max(initial=0))
     check = _quick_check(form, z, f, rows, data_tolerance(z.dtype) * values)
-    suspects = may_have_faded(form, start, z, f, rows.terms, jnp.abs(samples[1]))
+    suspects = may_be_on_asymptote(form, start, z, f, rows.terms, jnp.abs(samples[1]))
     return check._replace(certain=check.certain & ~suspects.any())
 
 
@@ -93,9 +93,9 @@ def compare_nearby(
     start, eps = Box.starting_point(form, form.origin), epsilon(z.dtype)
     unit = jnp.minimum(1, jnp.maximum(largest(z), largest(start)))
     spread = jnp.where(form.is_free(z), 0.3 + 0.6 * noise(len(z), 0, z.dtype), 0)
-    is_faint = jnp.abs(z) <= 8 * eps / data_tolerance(z.dtype) * unit
+    is_tiny = jnp.abs(z) <= 8 * eps / data_tolerance(z.dtype) * unit
     points = [start, z / 2, z + spread * jnp.maximum(jnp.abs(z), unit), form.zeros]
-    points += [jnp.where(is_faint, 0, z), z + 8 * eps * unit * spread]
+    points += [jnp.where(is_tiny, 0, z), z + 8 * eps * unit * spread]
     inside = jax.vmap(form.project)(jnp.stack(points))
     *samples, cleaned, nudged = jax.lax.map(form.evaluate, inside)
     at_start, halfway, beside, at_zero = (jnp.abs(finite_or_zero(x)) for x in samples)
@@ -103,7 +103,7 @@ def compare_nearby(
     # Near a root at zero, cancellation inside f shows as a departure from the linearisation.
     hidden = 8 * eps * unit * finite_or_zero(slopes.magnitudes(jnp.sign(spread)))
     is_noisy = jnp.abs(nudged - f - slopes.product(inside[-1] - z)) > 1e-4 * hidden
-    # Faint unknowns are no noise if f has a pole where they vanish.
+    # Tiny unknowns are no noise if f has a pole where they vanish.
     hidden = jnp.where(is_noisy & jnp.isfinite(cleaned).all(), hidden, 0)
     nearby = jnp.maximum(halfway, beside)
     hidden = jnp.minimum(hidden, 30 * relative_tolerance(z.dtype) * nearby)
@@ -118,7 +118,7 @@ def compare_nearby(
     restored = jnp.minimum(at_zero, rows.terms)
     constants = jnp.where(rows.constants == 0, restored, rows.constants)
     ceiling = data_tolerance(z.dtype) * jnp.maximum(at_start, nearby)
-    ceiling = jnp.where(has_faded(form, start, z, f, rows.terms), -1, ceiling)
+    ceiling = jnp.where(is_on_asymptote(form, start, z, f, rows.terms), -1, ceiling)
     return rows._replace(constants=constants, ceiling=ceiling), hidden, level
 
 

@@ -14,7 +14,7 @@ from jaxcp._verdict.tolerance import rounding_allowance
 
 def quick_check(form: Pairs, point: Array, tol: Array | None) -> Check:
     values, f = form.values(point), form.evaluate(point)
-    residual = largest(form.misfit(values))
+    residual = largest(form.natural_residual(values))
     if tol is not None:
         return Check.of(f, residual, residual <= tol)
     rows, noise = _rows(form, point)
@@ -27,7 +27,7 @@ def quick_check(form: Pairs, point: Array, tol: Array | None) -> Check:
 
 def full_check(form: Pairs, point: Array) -> Array:
     def magnitudes(sizes: Array) -> Array:
-        return jnp.where(form.bare, 0, magnitude_matvec(form.K, sizes))
+        return jnp.where(form.singletons, 0, magnitude_matvec(form.K, sizes))
 
     slopes = Slopes(form.K, magnitudes, point)
     return full_check_rows(_rows(form, point)[0], slopes, _greatest(form, point))
@@ -42,7 +42,7 @@ def _greatest(form: Pairs, point: Array) -> Array:
 def _rows(form: Pairs, point: Array) -> tuple[Rows, Array]:
     """The rows, and the noise that rounding in the unknowns leaves in each."""
     values, terms, scale = form.values(point), form.terms(point), form.units.rows
-    reach = jnp.where(form.bare, 0, magnitude_matvec(form.K, _greatest(form, point)))
+    reach = jnp.where(form.singletons, 0, magnitude_matvec(form.K, _greatest(form, point)))
     noise = rounding_allowance(scale * form.c, scale * reach) / scale
     room = scale * (values - relative_tolerance(values.dtype) * terms - noise)
     first, second, inequalities, equations = form.split(room)

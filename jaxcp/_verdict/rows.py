@@ -89,18 +89,22 @@ class Slopes(NamedTuple):
 
 
 def quick_check_rows(
-    rows: Rows, f: Any, residual: Array, margin: Array, is_pinned: Callable[[], Array] | None = None
+    rows: Rows,
+    f: Any,
+    residual: Array,
+    margin: Array,
+    is_determined: Callable[[], Array] | None = None,
 ) -> Check:
     """`margin` is a rough allowance for rounding; only a point that needs none can be certain.
-    `is_pinned` may show that rule 3 holds although some row is not accurate."""
+    `is_determined` may show that rule 3 holds although some row is not accurate."""
     keeps_data = ~is_lost(rows).any()
     exact = is_within(rows, 0).all() & keeps_data
     # A row without a constant is measured against the smallest one.
     least = jnp.min(jnp.where(rows.constants > 0, rows.constants, jnp.inf), initial=jnp.inf)
     own = rows._replace(constants=jnp.maximum(rows.constants, finite_or_zero(least)))
     certain = exact & is_accurate(own).all()
-    if is_pinned is not None:
-        certain = lax.cond(exact & ~certain, is_pinned, lambda: certain)
+    if is_determined is not None:
+        certain = lax.cond(exact & ~certain, is_determined, lambda: certain)
     sharp = (rows.violation <= data_tolerance(residual.dtype) * own.constants).all()
     check = Check.of(f, residual, is_within(rows, margin).all() & keeps_data)
     return check._replace(settled=exact & sharp, certain=certain)
@@ -158,7 +162,7 @@ def greatest_unknown(jacobian: Array | Operator, moving: Array) -> Array:
     return columns * largest(moving / columns)
 
 
-def witnesses(rows: Rows) -> Array:
+def accurate_rows(rows: Rows) -> Array:
     """Ones for the rows of an affine problem whose constants account for their unknowns."""
     return (is_accurate(rows) & (rows.terms > 0)).astype(rows.terms.dtype)
 

@@ -143,10 +143,8 @@ class ConvertedModel:
             raise ValueError(
                 f"z has the shapes {shapes}, but one instance of this model was expected"
             )
-        levels, members = (
-            self._f.join(jax.device_get(solution.z), np).tolist(),
-            self._system.variables.members,
-        )
+        levels = self._f.join(jax.device_get(solution.z), np).tolist()
+        members = self._system.variables.members
         return [
             (x, levels[k]) for k, x in enumerate(members) if k in self._system.rows and not x.fixed
         ]

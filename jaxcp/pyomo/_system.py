@@ -139,10 +139,8 @@ class System:
     def bounds(self) -> tuple[list[Sum], list[Sum]]:
         lower, upper, members = [], [], self.variables.members
         for position in range(self.size):
-            row, variable = (
-                self.rows.get(position),
-                members[position] if position < len(members) else None,
-            )
+            row = self.rows.get(position)
+            variable = members[position] if position < len(members) else None
             if variable is not None and (row is None or variable.fixed):
                 lower.append(Sum([], [], float(variable.value or 0)))
                 upper.append(lower[-1])

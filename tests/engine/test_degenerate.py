@@ -26,10 +26,8 @@ def planted_branch(rng, n=7):
     """
     while True:
         left, right = rng.integers(-1, 2, (2, n, rng.integers(2, n)))
-        M, kind = (
-            1.0 * left @ (left if rng.random() < 0.4 else right).T,
-            rng.choice(3, n, p=[0.4, 0.45, 0.15]),
-        )
+        M = 1.0 * left @ (left if rng.random() < 0.4 else right).T
+        kind = rng.choice(3, n, p=[0.4, 0.45, 0.15])
         free, tight = kind == 0, kind < 2
         has_basis = (
             np.linalg.matrix_rank((M + np.diag(~free * rng.random(n)))[tight][:, tight])
@@ -103,11 +101,9 @@ def test_one_huge_cost_hides_no_other_multiplier_in_float32(rng, statement):
     """The first unknown is pressed on its bound, and two other rows push a million times less."""
     problems, slopes = [], []
     for _ in range(20):
-        root, rows, z = (
-            rng.standard_normal((3, 3)),
-            rng.standard_normal((4, 3)),
-            rng.standard_normal(3),
-        )
+        root = rng.standard_normal((3, 3))
+        rows = rng.standard_normal((4, 3))
+        z = rng.standard_normal(3)
         M, rows[0], z[0] = root @ root.T + np.eye(3), [-1, 0, 0], 0
         q, a = -M @ z - rows.T @ [1e6, rng.uniform(0.3, 1), 0, 0], -rows @ z - [0, 0, 0.5, 0.5]
         problems.append((M, q, rows, a, np.zeros((0, 3)), np.zeros(0)))

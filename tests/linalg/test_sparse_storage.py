@@ -79,10 +79,8 @@ def test_dense_rows_do_not_blow_up_the_storage(rng):
 
 
 def test_leading_axes_of_a_sparse_matrix_make_a_batch(rng):
-    first, second = (
-        tridiagonal(N, -1, 4, -2),
-        sp.diags_array([1.0, 2.0], offsets=[0, 30], shape=(N, N)),
-    )
+    first = tridiagonal(N, -1, 4, -2)
+    second = sp.diags_array([1.0, 2.0], offsets=[0, 30], shape=(N, N))
     for pair in (first, 2 * first), (first, second):
         dense = np.stack([M.toarray() for M in pair])
         entries = [sparse.BCOO.from_scipy_sparse(M.tocoo()) for M in pair]

@@ -58,10 +58,8 @@ def test_the_river_basin_has_one_price_for_each_shared_limit():
 
 @pytest.mark.slow
 def test_households_with_budgets_trade_in_markets_that_clear():
-    tastes, goods = (
-        np.array([[0.3, 0.7], [0.6, 0.4], [0.5, 0.5]]),
-        np.array([[1.0, 2], [2, 0], [1, 1]]),
-    )
+    tastes = np.array([[0.3, 0.7], [0.6, 0.4], [0.5, 0.5]])
+    goods = np.array([[1.0, 2], [2, 0], [1, 1]])
     households = Maximize(
         lambda z: (tastes * jnp.log(z["homes"])).sum(axis=1),
         lower=0,

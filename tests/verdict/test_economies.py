@@ -29,11 +29,9 @@ def solve_all(f, lower, upper, starts, *args):
 
 
 def test_prices_without_a_numeraire_keep_their_ratio(rng, dtype):
-    cost, labour, starts = (
-        rng.uniform(0.1, 0.9, 60),
-        10 ** rng.uniform(-1, 2, 60),
-        10 ** rng.uniform(-1, 1, (60, 4)),
-    )
+    cost = rng.uniform(0.1, 0.9, 60)
+    labour = 10 ** rng.uniform(-1, 2, 60)
+    starts = 10 ** rng.uniform(-1, 1, (60, 4))
     cost[0], labour[0], starts[0] = 0.5, 1, 1
     solution = solve_all(without_numeraire, 0.0, np.inf, starts.astype(dtype), cost, labour)
     assert solution.success.all()

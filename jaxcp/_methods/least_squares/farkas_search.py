@@ -61,7 +61,7 @@ def _farkas_vector(merit: PairsMerit, v: Array) -> Array:
     """The violation at v, corrected until `K'y` vanishes to the rounding of each of its sums."""
     form, K, eps = merit.form, merit.K, epsilon(v.dtype)
     c = form.units.rows * form.c
-    y = -form.misfit(matvec(K, v) + c)
+    y = -form.natural_residual(matvec(K, v) + c)
     y = jnp.where(jnp.abs(y) > 8 * eps * (largest(y) + largest(v) + jnp.abs(c)), y, 0)
     support = jnp.where((y != 0)[:, None], K, 0)
     triangle, _ = damped_triangle(support, y, jnp.array(4 * eps, v.dtype))

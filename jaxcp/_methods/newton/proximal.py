@@ -93,7 +93,7 @@ class ProximalNewton(IterativeSolver):
         restarts = jnp.where(over & ~fixed.any() & ~is_cautious, seed, state.restarts)
         radius = jnp.where(over, jnp.where(is_cautious, _RADIUS, jnp.inf), state.radius)
         form = _fixing(setup, fixed)
-        restart = jnp.where(is_cautious, setup.start, _scattered(setup, seed))
+        restart = jnp.where(is_cautious, setup.start, _random_start(setup, seed))
         z = jnp.where(over, form.project(restart), z)
         weight = jnp.where(over, (seed % 2 == 0).astype(z.dtype), weight)
         anew = solved | failed | over
@@ -128,7 +128,7 @@ def _fixing(setup: Setup, fixed: Array) -> Box:
     )
 
 
-def _scattered(setup: Setup, seed: Array) -> Array:
+def _random_start(setup: Setup, seed: Array) -> Array:
     """A point inside the box, within a few orders of magnitude of the start or of the origin."""
     form, (lower, upper) = setup.form, setup.form.bounds
     # The start itself may be at fault, as where f has overflowed or is flat.

@@ -12,7 +12,7 @@ from jaxcp._forms.program import Program
 from jaxcp._linalg.conjugate import Adapted
 from jaxcp._linalg.dense import entry, logarithm, matvec, pick
 from jaxcp._methods.base import Limits
-from jaxcp._methods.elimination import FiniteSolver, Found
+from jaxcp._methods.finite import FiniteSolver, Found
 from jaxcp._xla.fusion import computed_first
 from jaxcp._xla.native import LONGEST_REDUCTION, fits_a_kernel, native_on_cpu, vectorisable
 
@@ -137,10 +137,8 @@ def dual_active_set(form: Program, start: Array | None, most: Array) -> Found:
         initial |= _likely_active(setup, right, left, start)
 
     def search(*directions: Array) -> tuple[Array, Array, Array, Adapted]:
-        owners, roles = (
-            jnp.full(len(c), -1, jnp.int32),
-            jnp.where(initial, jnp.int32(_INITIAL), _INACTIVE),
-        )
+        owners = jnp.full(len(c), -1, jnp.int32)
+        roles = jnp.where(initial, jnp.int32(_INITIAL), _INACTIVE)
         phase = jnp.int32(_ADD_INITIAL if form.equalities and start is None else _REFINE)
         if start is not None:
             directions, owners, roles = _add_all_initial(setup, directions, owners, roles)

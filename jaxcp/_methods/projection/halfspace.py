@@ -110,7 +110,7 @@ class HalfspaceProjection(IterativeSolver):
     def _observe(
         self, form: Pairs, setup: _Setup, state: _State, tol: Array | None
     ) -> tuple[Array, Check]:
-        point = form.tidy(state.point)
+        point = form.snap_to_zero(state.point)
         return point, quick_check(form, point, tol)
 
     def _step(self, setup: _Setup, state: _State) -> _State:

@@ -34,7 +34,7 @@ class PairsMerit(Merit):
         return v * self.form.units.columns
 
     def candidate(self, v: Array) -> Array:
-        return self.form.tidy(self.point(v))
+        return self.form.snap_to_zero(self.point(v))
 
     def value(self, v: Array) -> Array:
         return half_square(self._residual(self._rows(v), 0.0))

@@ -1,7 +1,6 @@
-"""First stages that solve a model by the route that suits it, and check only the answer."""
+"""The base of the first methods for models with multipliers. Only their answer is checked."""
 
 import abc
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +11,9 @@ from jaxcp._base.precision import epsilon
 from jaxcp._base.pytree import all_finite, finite_or_zero, select
 from jaxcp._base.status import Status
 from jaxcp._forms.base import largest
-from jaxcp._forms.block_form import Reducible
 from jaxcp._methods.base import Attempt, Limits, Solver, conclude, is_better, record
 from jaxcp._methods.reformulated import with_flat_history
 from jaxcp._verdict.check import Check, quick_check
-from jaxcp._xla.native import fits_a_kernel
 
 
 class Found(NamedTuple):
@@ -53,7 +50,7 @@ class FiniteSolver(Solver):
             )
             steps = jnp.where(first.settled, 0, steps)
         else:
-            first = Check.of(form.evaluate(start), largest(form.constants().misfit()), no)
+            first = Check.of(form.evaluate(start), largest(form.constants().natural_residual()), no)
         improved = (check.settled | is_better(check, first)) & ~first.settled
         improved = lax.optimization_barrier(improved & all_finite(point))
         point, check = select(improved, (point, check), (start, first))
@@ -63,30 +60,3 @@ class FiniteSolver(Solver):
         history = record(limits.history, jnp.int32(0), first.residual)
         attempt = conclude(form, point, check, valid, halt, steps, history)
         return with_flat_history(attempt, 0, first.residual)._replace(factors=factors)
-
-
-@dataclasses.dataclass(frozen=True)
-class Reduced(FiniteSolver):
-    """Applies a method for box problems to the one that an elimination has left."""
-
-    method: Solver
-
-    def _step_cap(self, form: Reducible) -> int:
-        return self.method._step_cap(example_box(form))
-
-    def _is_native(self, form: Reducible) -> bool:
-        return self.method._is_native(example_box(form)) and fits_a_kernel(form)
-
-    def _search(self, form: Reducible, start: Array, limits: Limits) -> Found:
-        box = form.box()
-        guess = box.starting_point(form.to_box(start) if limits.warm else None)
-        # Only the original's verdict counts, and an absolute tolerance is the cheapest to test.
-        inner = limits._replace(tol=jnp.zeros((), start.dtype), history=None)
-        result = self.method._run(box, guess, inner, None)
-        point = form.from_box(result.point, result.f)
-        return Found(point, result.steps, result.status == Status.MAX_STEPS)
-
-
-def example_box(form: Reducible) -> Any:
-    """The shapes of `form.box()`."""
-    return jax.eval_shape(type(form).box, form)

@@ -13,14 +13,14 @@ from jaxcp._forms.block_form import BlockForm
 from jaxcp._forms.piecewise import ReducedPiecewise
 from jaxcp._linalg.dense import magnitude_matvec
 from jaxcp._verdict.base import Check
-from jaxcp._verdict.rows import Rows, quick_check_rows, witnesses
+from jaxcp._verdict.rows import Rows, accurate_rows, quick_check_rows
 
 _PASSES = 3
 
 
 def quick_check(form: BlockForm, point: Array, tol: Array | None) -> Check:
     values, f = form.conditions(point), form.evaluate(point)
-    residual = largest(values.misfit())
+    residual = largest(values.natural_residual())
     if tol is not None:
         return Check.of(f, residual, residual <= tol)
     terms, constants = form.terms(point), form.constants()
@@ -56,17 +56,17 @@ def _check_exactly(
 ) -> Check:
     """With no allowance for rounding. `terms` gives those of all rows for the unknowns' sizes."""
 
-    def is_pinned() -> Array:
+    def is_determined() -> Array:
         """Unknowns that the constants account for are data to the next rows, as z is to the
         multipliers of a variational inequality."""
 
         def extend(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            pinned, passes = state
-            data, pull_back = jax.vjp(terms, jnp.where(pinned, jnp.abs(point), 0))
-            (support,) = pull_back(witnesses(rows._replace(constants=data)))
+            determined, passes = state
+            data, pull_back = jax.vjp(terms, jnp.where(determined, jnp.abs(point), 0))
+            (support,) = pull_back(accurate_rows(rows._replace(constants=data)))
             return (point == 0) | (support != 0), passes + 1
 
         start = point == 0, jnp.int32(0)
         return lax.while_loop(lambda s: ~s[0].all() & (s[1] < _PASSES), extend, start)[0].all()
 
-    return quick_check_rows(rows, f, residual, jnp.zeros_like(rows.terms), is_pinned)
+    return quick_check_rows(rows, f, residual, jnp.zeros_like(rows.terms), is_determined)

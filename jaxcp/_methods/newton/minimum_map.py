@@ -48,7 +48,7 @@ class MinimumMapNewton(IterativeSolver):
     def _observe(
         self, form: Pairs, setup: Pairs, state: _State, tol: Array | None
     ) -> tuple[Array, Check]:
-        point = form.tidy(state.point)
+        point = form.snap_to_zero(state.point)
         return point, quick_check(form, point, tol)
 
     def _step(self, form: Pairs, state: _State) -> _State:
@@ -58,11 +58,11 @@ class MinimumMapNewton(IterativeSolver):
         jacobian = jnp.concatenate([paired, jnp.where(rows.inequalities[:, None] < 0, C, 0), E])
         weights, sizes = own_units(jacobian, state.point / form.units.columns)
         scaled = weights[:, None] * jacobian * sizes[None, :]
-        step = sizes * refined_least_squares(scaled, -weights * rows.misfit())
+        step = sizes * refined_least_squares(scaled, -weights * rows.natural_residual())
         point = state.point + form.units.columns * step
         progress = state.progress.update(_residual(form, point))
         return _State(point, progress, halt_if(progress.idle >= _PATIENCE))
 
 
 def _residual(form: Pairs, point: Array) -> Array:
-    return largest(form.misfit(form.units.rows * form.values(point)))
+    return largest(form.natural_residual(form.units.rows * form.values(point)))
