@@ -4,6 +4,8 @@ The rule is that of `rows.py`. On a fine grid a tiny backward error can hide a l
 Newton correction, where one exists, must also be small. It then takes the place of rule 3.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,6 +19,7 @@ from jaxcp._verdict.base import ESTIMATE_TOLERANCE, Check, Estimate
 from jaxcp._verdict.rows import (
     Rows,
     Slopes,
+    data_matter,
     full_check_rows,
     greatest_unknown,
     is_accurate,
@@ -24,6 +27,9 @@ from jaxcp._verdict.rows import (
     is_within,
 )
 from jaxcp._verdict.tolerance import rounding_allowance
+from jaxcp._xla.compiling import compiled
+from jaxcp._xla.host import call_jax
+from jaxcp._xla.target import callbacks_are_harmless, defers
 
 _MOST_ROUNDING = 0.25  # of the data; beyond it, as on a ray, a correction is only noise
 _SPREAD = 0.05  # the share of the largest unknown's rounding that an iterative solve gives any row
@@ -74,7 +80,10 @@ def check_estimated(
         hidden += jnp.where(is_regular, spread, 0)
         if isinstance(form, LargeNonlinearBox):  # an iteration seldom settles its rule 3
             is_regular |= is_accurate(rows._replace(constants=level + form.zeros)).all()
-        solved = full_check_rows(rows, slopes, greatest, hidden, is_regular)
+        # This check is part of each method's program, so its rare part is left to the host.
+        on_host = partial(call_jax, partial(_data_matter, None), is_regular, form, point)
+        rule_3 = on_host if defers() and callbacks_are_harmless() else None
+        solved = full_check_rows(rows, slopes, greatest, hidden, is_regular, rule_3)
         return solved, solved & _is_rounding(rows)
 
     is_close = ~estimate.is_resolved | (estimate.error <= allowed * size)
@@ -98,6 +107,11 @@ def estimate_at(form: EstimatedForm, point: Array, f: Array) -> Estimate:
     block = form.block(Scaled.of(form.linearise(point)), moving)
     correction = block.solve(jnp.where(moving, f, 0), ESTIMATE_TOLERANCE)
     return Estimate(largest(correction.x), correction.is_resolved)
+
+
+@compiled
+def _data_matter(_: None, form: EstimatedForm, point: Array, rows: Rows) -> Array:
+    return data_matter(_linearise(form, point, form.evaluate(point))[1], rows)
 
 
 def _linearise(form: EstimatedForm, point: Array, f: Array) -> tuple[Rows, Slopes]:

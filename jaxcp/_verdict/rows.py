@@ -116,6 +116,7 @@ def full_check_rows(
     greatest: Array,
     hidden: Array | float = 0.0,
     is_regular: Array | bool = False,
+    rule_3: Callable[[Rows], Array] | None = None,
 ) -> Array:
     """The three rules.
 
@@ -125,6 +126,7 @@ def full_check_rows(
         greatest: In each unknown's units, the largest unknown whose rounding error can reach it.
         hidden: Each row's rounding error beyond what its terms show.
         is_regular: Whether a small Newton correction is known to exist, which implies rule 3.
+        rule_3: What to call in the place of `data_matter`, which few points need.
     """
     sizes = jnp.stack([jnp.where(slopes.moving != 0, greatest, 0), greatest])
     reach, whole_reach = lax.map(slopes.magnitudes, sizes)
@@ -142,13 +144,17 @@ def full_check_rows(
     is_noise = (rows.violation <= margin / 8) & ~_is_off(rows)
     rows = rows._replace(violation=jnp.where(is_noise, 0, rows.violation))
 
-    def data_matter() -> Array:
-        conflict = partial(_lost_constants_conflict, rows, slopes)
-        is_on_ray = _is_on_a_ray(rows, slopes)
-        return ~lax.cond(is_lost(rows).any() & ~is_on_ray, conflict, lambda: is_on_ray)
-
     is_doubtful = passes & ~(is_regular | is_accurate(rows).all() & ~is_lost(rows).any())
-    return lax.cond(is_doubtful, data_matter, lambda: passes)
+    return lax.cond(is_doubtful, rule_3 or partial(data_matter, slopes), lambda _: passes, rows)
+
+
+def data_matter(slopes: Slopes, rows: Rows) -> Array:
+    """Rule 3, for rows that pass the other two."""
+    conflict, is_on_ray = (
+        partial(_lost_constants_conflict, rows, slopes),
+        _is_on_a_ray(rows, slopes),
+    )
+    return ~lax.cond(is_lost(rows).any() & ~is_on_ray, conflict, lambda: is_on_ray)
 
 
 def greatest_unknown(jacobian: Array | Operator, moving: Array) -> Array:
