@@ -61,8 +61,11 @@ class _Block:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         shift = np.where(self.free, self.shift, HELD)
-        if not self._is_singular(shift) and np.isfinite(x := self._refine(right)).all():
-            return x
+        if not self._is_singular(shift):
+            # A null vector that the search missed makes x so large that its residual is no test.
+            x = self._refine(right)
+            if self.rounding(x) <= _STEP_TOLERANCE**0.5 * norm(right):
+                return x
         self.linear.factor(shift + _NULL_SHIFT)
 
         def invert(vector: np.ndarray) -> np.ndarray:
