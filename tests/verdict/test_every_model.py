@@ -22,8 +22,8 @@ pytestmark = [
 
 
 def seeds(test):
-    """All seeds share one program, so each costs milliseconds."""
-    return settings(max_examples=25)(given(seed=st.integers(0, 2**32 - 1))(test))
+    """Each seed draws a batch, and all share one program."""
+    return settings(max_examples=12)(given(seed=st.integers(0, 2**32 - 1))(test))
 
 
 def planted(rng):

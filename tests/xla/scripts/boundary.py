@@ -116,6 +116,7 @@ class Creeping(IterativeSolver):
 
 
 def interrupted():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     jax.config.update("jax_enable_x64", True)
     factored = market(8000).conditions()
 
