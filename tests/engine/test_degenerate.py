@@ -43,7 +43,8 @@ def test_a_solution_that_moves_smoothly_gets_its_derivative(rng, dtype, is_spars
     *data, expected = map(np.array, zip(*(planted_branch(rng) for _ in range(150)), strict=True))
     M, q, z, dq = (x.astype(dtype) for x in data)
     if is_sparse:
-        M, q, z, dq = scipy.sparse.block_diag(list(M), "csr"), q.ravel(), z.ravel(), dq.ravel()
+        M = scipy.sparse.block_diag(list(map(scipy.sparse.coo_array, M)), "csr")
+        q, z, dq = q.ravel(), z.ravel(), dq.ravel()
     solution = jax.jit(lambda q: solve(LCP(M, q), z0=z).z)
     found, moved = (np.reshape(x, expected.shape) for x in jax.jvp(solution, (q,), (dq,)))
     is_kept = np.abs(found - z.reshape(found.shape)).max(axis=1) < 1e-5
@@ -153,7 +154,7 @@ def test_a_tall_program_takes_memory_that_follows_its_data(smoothing):
 def test_a_body_at_rest_has_a_velocity_of_exactly_zero(rng):
     """Rounding left in the velocity would break the constraints, and so need the fallbacks."""
     rows = np.repeat(NORMALS, 4, axis=0) + rng.uniform(0.2, 1, (200, 1, 1)) * TANGENTS
-    pushes = MASSES * (FALL + rng.choice([0, 1e-34, 1e-3], (200, 1)) * rng.normal(size=(200, 6)))
+    pushes = MASSES * (FALL + rng.choice([0, 0, 1e-34, 1e-3], (200, 1)) * rng.normal(size=(200, 6)))
     solution = solve(AffineVI(np.diag(MASSES), pushes, -rows, np.zeros(16)), DualActiveSet())
     assert solution.success.all()
     assert not solution.z.any()

@@ -259,7 +259,7 @@ def test_a_heavy_box_rests_on_light_ones(rng):
 def towers(rng, count=12):
     """Towers of three boxes, each thrown as a whole, and the velocities that friction takes."""
     H, inverse = tower(rng.uniform(1, 3, 3))
-    H, inverse = sp.block_diag([H] * count, "csr"), np.tile(inverse, count)
+    H, inverse = sp.block_diag([sp.coo_array(H)] * count, "csr"), np.tile(inverse, count)
     angles = np.repeat(rng.uniform(0, 6, count), 3)
     throws = np.pad(np.c_[np.cos(angles), np.sin(angles)], ((0, 0), (0, 4)))
     mu = np.tile(np.repeat([0.2, 0.6, 0.6], 4), count)

@@ -150,17 +150,19 @@ def test_degenerate_constraints_in_the_conditions_of_an_lcp():
     np.testing.assert_allclose(found, [-np.diag([*each, 1.0]) for each in slopes], atol=1e-12)
 
 
+def joined(blocks):
+    return scipy.sparse.block_diag(list(map(scipy.sparse.coo_array, blocks)), "csr")
+
+
 def test_degenerate_and_nearly_dependent_constraints_in_a_sparse_program(rng):
     drawn = [degenerate.touching(rng) for _ in range(130)]
     drawn += [degenerate.nearly_dependent(rng, angle) for angle in (1e-3, 1e-5, 1e-6) * 4]
     data, values, slopes = zip(*drawn, strict=True)
-    M, q, A, a, B, b = (
-        scipy.sparse.block_diag(list(x), "csr") if x.ndim == 3 else x.ravel() for x in stacked(data)
-    )
+    M, q, A, a, B, b = (joined(x) if x.ndim == 3 else x.ravel() for x in stacked(data))
     push = rng.standard_normal(len(q))
     z, moved = jax.jvp(lambda q: jaxcp.solve(AffineVI(M, q, A, a, B, b)).z, (q,), (M @ push,))
     np.testing.assert_allclose(M @ np.asarray(z), np.ravel(values), atol=1e-6)
-    expected = scipy.sparse.block_diag(slopes) @ push
+    expected = joined(slopes) @ push
     np.testing.assert_allclose(M @ np.asarray(moved), expected, atol=1e-6)
 
 

@@ -162,18 +162,24 @@ def dual_active_set(form: Program, start: Array | None, most: Array) -> Found:
             lambda: search(right, left),
         )
     is_tiny = _size(setup, z) <= epsilon(c.dtype) * jnp.abs(c * units).max()
-    z, multipliers = z[:n], adapted.by_row(multipliers[:n], m)
-    z = lax.cond(is_tiny, lambda: _zero_if_rounding(form, z, multipliers), lambda: z)
-    return Found(jnp.concatenate([z, multipliers]), steps, steps >= most, adapted)
+    found = z[:n], multipliers[:n]
+    z, multipliers = lax.cond(is_tiny, lambda: _at_origin(form, adapted, *found), lambda: found)
+    return Found(
+        jnp.concatenate([z, adapted.by_row(multipliers, m)]), steps, steps >= most, adapted
+    )
 
 
-def _zero_if_rounding(form: Program, z: Array, multipliers: Array) -> Array:
-    """Where the answer is the origin, as for a body at rest, each round only shrinks z, and what is
-    left of it would break the constraints that have no constant."""
-    is_active = (multipliers != 0) | (jnp.arange(len(form.g)) >= form.inequalities)
+def _at_origin(form: Program, adapted: Adapted, z: Array, by_slot: Array) -> tuple[Array, Array]:
+    """Where the answer is the origin, as for a body at rest, each round only shrinks the rounding
+    in z and the multipliers. What is left would break the conditions that have no constant."""
+    eps, m = epsilon(z.dtype), len(form.g)
+    is_noise = jnp.abs(by_slot) <= eps * matvec(jnp.abs(adapted.left), jnp.abs(form.c))
+    multipliers = adapted.by_row(by_slot, m)
+    is_active = (multipliers != 0) | (jnp.arange(m) >= form.inequalities)
     terms = matvec(jnp.abs(multipliers), jnp.abs(form.G)) + jnp.abs(form.c)
-    is_rounding = jnp.abs(matvec(form.W, z)) <= 8 * epsilon(z.dtype) * terms
-    return jnp.where(is_rounding.all() & jnp.where(is_active, form.g == 0, form.g >= 0).all(), 0, z)
+    is_origin = (jnp.abs(matvec(form.W, z)) <= 8 * eps * terms).all()
+    is_origin &= jnp.where(is_active, form.g == 0, form.g >= 0).all()
+    return jnp.where(is_origin, 0, z), jnp.where(is_origin & is_noise, 0, by_slot)
 
 
 def _likely_active(setup: _Setup, right: Array, left: Array, start: Array) -> Array:
