@@ -67,7 +67,8 @@ def shortest_path(layer, rng):
     steps = np.eye(4, 5) - np.eye(4, 5, 1)
     incidence = np.vstack([np.kron(np.eye(5), steps), np.kron(steps, np.eye(5))]).T[1:]
     supply, arcs = -np.eye(24)[-1], incidence.shape[1]
-    program = jnp.zeros((arcs, arcs)), -jnp.eye(arcs), jnp.zeros(arcs), incidence, -supply
+    equations = jnp.asarray(incidence), jnp.asarray(-supply)
+    program = jnp.zeros((arcs, arcs)), -jnp.eye(arcs), jnp.zeros(arcs), *equations
     wanted = rng.random((32, arcs))
 
     def path(costs):
