@@ -57,15 +57,18 @@ def later_attempt(method: Solver, max_steps: int | None, task: Task, before: Att
 
 
 @jax.jit
-def review(task: Task, before: Attempt, after: Attempt) -> Attempt:
-    """Give the later point the full check, and keep the better of the two points."""
+def checked_status(task: Task, point: Array, status: Array) -> Array:
+    """SOLVED if the point passes the full check, and otherwise the status that a method gave it."""
     form = _assemble(task.form)
-    if task.tol is None and has_full_check(form):
-        is_open = after.status != Status.SOLVED
-        passes = lax.cond(
-            is_open, partial(full_check, form), lambda _: jnp.array(True), after.point
-        )
-        after = after._replace(status=jnp.where(passes, Status.SOLVED, after.status))
+    if task.tol is not None or not has_full_check(form):
+        return status
+    is_open = status != Status.SOLVED
+    passes = lax.cond(is_open, partial(full_check, form), lambda _: jnp.array(True), point)
+    return jnp.where(passes, Status.SOLVED, status)
+
+
+def keep_better(form: Form, before: Attempt, after: Attempt) -> Attempt:
+    """The better of two points, with the later attempt's status and steps."""
     kept = before._replace(
         status=after.status, steps=after.steps, history=after.history, certificate=after.certificate
     )

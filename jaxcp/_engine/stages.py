@@ -10,9 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcp._base.pytree import is_concrete, is_eager
+from jaxcp._base.pytree import is_concrete, is_eager, select
 from jaxcp._base.status import Status
-from jaxcp._engine.instance import Task, first_attempt, is_pending, later_attempt, review
+from jaxcp._engine.instance import (
+    Task,
+    checked_status,
+    first_attempt,
+    is_pending,
+    keep_better,
+    later_attempt,
+)
 from jaxcp._engine.log import Log
 from jaxcp._engine.optimum import reach_optimum
 from jaxcp._forms.base import Form
@@ -160,11 +167,15 @@ def _later_stage(
 def _review_stage(
     max_steps: int | None, stack: Stack, attempts: Attempt, trials: Attempt, pending: Array
 ) -> tuple[Attempt, Array]:
-    def keep_better(task: Task, pair: tuple[Attempt, Attempt]) -> tuple[Attempt, Attempt]:
-        return review(task, *pair), pair[1]
-
-    attempts, _ = revise_instances(keep_better, stack, (attempts, trials), pending)
-    return attempts, is_pending(stack.example().form, attempts, max_steps)
+    """Only the full check goes an instance at a time, and only for points that are in doubt."""
+    form, points = stack.example().form, Stack((stack.tree, trials.point), stack.shape)
+    doubtful = pending & (trials.status != Status.SOLVED)
+    status = revise_instances(
+        lambda x, old: checked_status(*x, old), points, trials.status, doubtful
+    )
+    rivals = Stack((pending, attempts, trials._replace(status=status)), stack.shape)
+    attempts = rivals.map(lambda x: select(x[0], keep_better(form, *x[1:]), x[1]))
+    return attempts, is_pending(form, attempts, max_steps)
 
 
 @compiled
@@ -180,7 +191,9 @@ def _all_later_stages(
 
     def take_turn(loop: tuple[Array, Attempt, Array]) -> tuple[Array, Attempt, Array]:
         def retry(task: Task, before: Attempt) -> Attempt:
-            return review(task, before, lax.switch(turns[loop[0]], branches, task, before))
+            after = lax.switch(turns[loop[0]], branches, task, before)
+            status = checked_status(task, after.point, after.status)
+            return keep_better(task.form, before, after._replace(status=status))
 
         attempts = revise_instances(retry, stack, *loop[1:])
         return loop[0] + 1, attempts, is_pending(stack.example().form, attempts, max_steps)
