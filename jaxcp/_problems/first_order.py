@@ -40,12 +40,17 @@ class FirstOrder(Problem):
         self, statements: list[Statement], args: tuple[Any, ...], solver: Solver | None
     ) -> None:
         players, origin = trace(statements, args)
-        count = sum(sum(each.constraint_sizes) for each in players)
+        # The multipliers of inequalities start at 1. At 0 the Lagrangian would lack their
+        # curvature, which is all that there is when the objective is linear.
+        multipliers = [
+            np.repeat(np.array([1, 0], origin.dtype), [each.inequality.size, each.equality.size])
+            for each in players
+        ]
         self._assign(
             statements=statements,
             players=players,
             problem=MCP(partial(_conditions, players), *_bounds(statements, players, origin.dtype)),
-            start=concatenate([origin, np.zeros(count, origin.dtype)]),
+            start=concatenate([origin, *multipliers]),
             retries=solver is None,
         )
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import central_difference
+from scipy.optimize import brentq
 
 import jaxcp
 from jaxcp import Maximize, Minimize, Status
@@ -83,6 +84,24 @@ def test_a_multiplier_is_the_gain_from_relaxing_its_constraint():
         gain = -central_difference(minimum, limits, np.array(relaxed), 1e-3)
         np.testing.assert_allclose((inequality | equality)[name], gain, rtol=1e-5)
         np.testing.assert_allclose(listing.to_pandas(name)["marginal"], gain, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_linear_objective_takes_its_curvature_from_the_constraints():
+    """A chain of length 1.5 that hangs across a span of 1 is close to the catenary."""
+    links = 100
+
+    def stretch(joints):
+        points = jnp.vstack([jnp.zeros(2), joints, jnp.array([1.0, 0])])
+        return (jnp.diff(points, axis=0) ** 2).sum(axis=1) - (1.5 / links) ** 2
+
+    chain = Minimize(lambda joints: joints[:, 1].sum(), inequality=stretch)
+    straight = np.linspace([0, 0], [1, 0], links + 1)[1:-1]
+    solution = jaxcp.solve(chain, z0=straight, max_steps=100)
+    assert solution.success
+    radius = brentq(lambda a: 2 * a * np.sinh(0.5 / a) - 1.5, 0.1, 1)
+    sag = radius * (np.cosh(0.5 / radius) - 1)
+    np.testing.assert_allclose(solution.z[:, 1].min(), -sag, rtol=1e-3)
 
 
 def test_a_start_at_a_maximum_moves_off():
