@@ -12,6 +12,7 @@ from jaxcp._base.status import RUNNING, Status
 from jaxcp._forms.base import Form
 from jaxcp._verdict.check import Check, has_full_check, quick_check
 from jaxcp._xla.clock import timed_loop
+from jaxcp._xla.fusion import computed_once
 
 
 class Limits(NamedTuple):
@@ -122,7 +123,7 @@ class IterativeSolver(Solver):
             if before is not None and limits.tol is None and has_full_check(form):
                 # The engine judges a later stage in any case, so this need not be compiled.
                 check = check._replace(certain=jnp.array(False))
-            best = loop.check
+            check, best = computed_once(check), loop.check
             better = all_finite(point) & is_better(check, best)
             # A point that passes only just is refined for as long as that pays.
             finished = check.settled | (best.solved & ~(check.merit < best.merit / 2))

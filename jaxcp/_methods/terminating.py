@@ -13,6 +13,7 @@ from jaxcp._forms.base import largest
 from jaxcp._methods.base import Attempt, Limits, Solver, conclude, record
 from jaxcp._verdict.check import Check, quick_check
 from jaxcp._xla.clock import timed_loop
+from jaxcp._xla.fusion import computed_once
 from jaxcp._xla.native import native_on_cpu
 
 
@@ -76,7 +77,7 @@ class TerminatingSolver(Solver):
             search = search if in_kernel or history is not None else native_on_cpu(search)
         cap = jnp.where(first.settled, steps, limits.max_steps)
         point, going, steps, history = search(form, start, first.f, cap, clock, steps, history)
-        last = quick_check(form, point, limits.tol)
+        last = computed_once(quick_check(form, point, limits.tol))
         # A start that is solved has taken no step. The compiler drops all that `solved` needs.
         last, first = last._replace(solved=last.certain), first._replace(solved=no, certain=no)
         improved = last.certain | last.settled | (last.merit < first.merit)

@@ -1,4 +1,4 @@
-"""Keep XLA's CPU compiler from making an elimination step slow."""
+"""Keep XLA from fusing operations where that slows the program or its compilation."""
 
 import importlib
 from typing import TypeVar
@@ -7,6 +7,7 @@ import jax
 from jax import lax
 
 from jaxcp._xla.native import _IS_NEW_XLA, _is_available
+from jaxcp._xla.target import on_cpu
 
 Tree = TypeVar("Tree")
 
@@ -23,6 +24,11 @@ def computed_first(values: Tree) -> Tree:
         metadata = importlib.import_module("jax.experimental.xla_metadata")  # may not last
         return metadata.set_xla_metadata(_barrier(values), inlineable="false")
     return lax.optimization_barrier(values)
+
+
+def computed_once(values: Tree) -> Tree:
+    """The values, which a GPU would otherwise compute again in each kernel that reads them."""
+    return values if on_cpu() else jax.tree.map(lax.optimization_barrier, values)
 
 
 def _is_old_cpu() -> bool:
