@@ -29,7 +29,8 @@ from jaxcp._verdict.tolerance import rounding_allowance, significant, zero_toler
 
 VISIBLE = 0.01
 """A share of a row's terms, or of an unknown, that rounding cannot explain."""
-_LOST = 0.05  # a constant is lost once its row's error is this share of it
+_LOST = 0.05
+"""A constant is lost once its row's error is this share of it, or visible beside the largest."""
 _CG_STEPS = 50
 
 
@@ -185,10 +186,14 @@ def is_accurate(rows: Rows) -> Array:
 
 
 def is_lost(rows: Rows) -> Array:
-    """The rows whose error hides their c, unless that is so small that it may be rounding too."""
+    """The rows whose error hides their c, unless that is so small that it may be rounding too.
+
+    The worst backward error counts for every row, since a method can move a conflict to any.
+    """
     size, dtype = jnp.abs(rows.offsets), rows.terms.dtype
-    is_hidden = rows.violation + epsilon(dtype) * rows.terms > _LOST * size
-    return is_hidden & (size > data_tolerance(dtype) * size.max(initial=0))
+    error, top = jnp.maximum(rows.violation, _backward_error(rows) * rows.terms), largest(size)
+    is_hidden = error > jnp.minimum(_LOST * size, VISIBLE * top)
+    return is_hidden & (size > data_tolerance(dtype) * top)
 
 
 def _backward_error(rows: Rows) -> Array:
@@ -250,10 +255,21 @@ def _lost_constants_conflict(rows: Rows, slopes: Slopes) -> Array:
     shares = sizes * jnp.abs(jax.vjp(slopes.magnitudes, sizes)[1](weights)[0])
     units = jnp.maximum(VISIBLE / jnp.maximum(shares, level), 1)
     scaled = slopes._replace(moving=units * slopes.moving)
-    change, rest = _least_squares(scaled, weights, right / level, (256 * eps) ** 2)
-    is_met = ~is_lost(rows) | (jnp.abs(rest) <= _LOST * jnp.abs(right) / level)
+    # The accurate rows that depend on such unknowns must keep their values.
+    small = jnp.where(units > 1, slopes.moving, 0)
+    reach = slopes.magnitudes((units - 1) * sizes)
+    is_kept = ~is_inexact & (rows.terms > 0) & (reach > rows.terms)
+    weights = jnp.where(is_kept, 1 / reach, weights)
+    right = jnp.where(is_kept, weights * slopes.product(small), right) / level
+
+    def refine(rest: Array, _: None) -> tuple[Array, Array]:
+        return _least_squares(scaled, weights, rest, (256 * eps) ** 2)[::-1]
+
+    # A second pass squares the share that the ridge leaves unmet, and leaves a conflict as it is.
+    rest, changes = lax.scan(refine, right, length=2)
+    is_met = ~is_lost(rows) | (jnp.abs(rest) <= _LOST**2 * jnp.abs(right))
     # A small unknown may be mostly error, so it gets a wide margin.
-    change *= units * jnp.maximum(level, _backward_error(rows))
+    change = changes.sum(axis=0) * units * jnp.maximum(level, _backward_error(rows))
     keeps_sign = change >= jnp.where(units > 1, -2 * VISIBLE, -1)
     return ~(is_met.all() & keeps_sign.all())
 

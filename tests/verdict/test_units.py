@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import all_solutions, monotone_matrices
+from scipy.optimize import linprog
 from statements import N, solve_as
 
 from jaxcp import LCP, MCP, AffineVI, Status, solve
@@ -83,6 +84,25 @@ def test_nor_does_it_in_a_variational_inequality():
         for q, solvable in ([1, 1, 2], True), ([1, 2, 2], False):
             data = (np.array(x, np.float32) for x in (M, q, A, [1]))
             assert solve(AffineVI(*data)).success == solvable
+
+
+@pytest.mark.parametrize("scale", [1e4, 1e6])
+def test_nor_does_it_in_random_singular_programs(rng, scale):
+    """A convex program has a solution if it is feasible and no ray lowers its cost."""
+    count = 2 * COUNT
+    roots, A = rng.integers(-2, 3, (count, N, 2)), rng.integers(-2, 3, (count, 3, N))
+    M, q, a = roots @ roots.mT, rng.integers(-3, 4, (count, N)), rng.integers(-3, 4, (count, 3))
+
+    def has_solution(M, q, A, a):
+        is_feasible = linprog(0 * q, A, -a, bounds=(None, None)).success
+        return is_feasible and linprog(q, A, 0 * a, M, 0 * q, bounds=(-1, 1)).fun > -1e-9
+
+    solvable = np.array(list(map(has_solution, M, q, A, a)))
+    with jax.enable_x64(False):
+        data = (array.astype(np.float32) for array in (scale * M, q, A, a))
+        success = np.asarray(solve(AffineVI(*data)).success)
+    assert not success[~solvable].any()
+    assert success[solvable].mean() > 0.94
 
 
 @pytest.mark.parametrize("periods", [100, 150], ids=["dense", "sparse"])
