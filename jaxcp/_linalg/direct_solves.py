@@ -55,16 +55,17 @@ class _Block:
     def product(self, x: np.ndarray) -> np.ndarray:
         return self.free * (self.linear.matrix @ x + self.shift * x)
 
-    def rounding(self, x: np.ndarray) -> float:
+    def rounding(self, x: np.ndarray) -> np.ndarray:
+        """Of each row of the product."""
         size = np.abs(x)
-        return 4 * EPSILON * norm(self.free * (self.linear.magnitudes @ size + self.shift * size))
+        return 4 * EPSILON * self.free * (self.linear.magnitudes @ size + self.shift * size)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         shift = np.where(self.free, self.shift, HELD)
         if not self._is_singular(shift):
             # A null vector that the search missed makes x so large that its residual is no test.
             x = self._refine(right)
-            if self.rounding(x) <= _STEP_TOLERANCE**0.5 * norm(right):
+            if norm(self.rounding(x)) <= _STEP_TOLERANCE**0.5 * norm(right):
                 return x
         self.linear.factor(shift + _NULL_SHIFT)
 
@@ -80,7 +81,7 @@ class _Block:
                 self.linear.exchanges_rows = exchanges_rows
                 self.linear.factor(shift)
                 x = self._refine(right)
-                if self.rounding(x) < outside / 10:
+                if norm(self.rounding(x)) < outside / 10:
                     return x
             self.linear.factor(shift + _NULL_SHIFT)
         return _project(lambda v: invert(self.product(v)), self._refine(in_range, noise))
@@ -94,14 +95,16 @@ class _Block:
         return not norm(self.product(probe)) > 4 * EPSILON * norm(probe)
 
     def _refine(self, right: np.ndarray, noise: float = 0.0) -> np.ndarray:
-        x, residual, target = np.zeros_like(right), right, max(1e-13 * norm(right), noise)
+        x, residual, target = np.zeros_like(right), right, max(EPSILON * norm(right), noise)
         for _ in range(_RESTARTS):
-            if norm(residual) <= target:
+            # Row by row, or the rounding of huge multipliers would excuse the constraints' errors.
+            if norm(np.maximum(np.abs(residual) - self.rounding(x), 0)) <= target:
                 break
             change, _ = gmres(self.product, self.linear.inverse, residual, target, _KRYLOV_STEPS)
             x = x + self.free * change
-            residual, target = right - self.product(x), max(target, self.rounding(x))
-        return x if norm(residual) <= target else np.full_like(x, np.nan)
+            residual = right - self.product(x)
+        is_solved = norm(residual) <= max(1e-13 * norm(right), noise, norm(self.rounding(x)))
+        return x if is_solved else np.full_like(x, np.nan)
 
 
 def _project(approximate: Map, vector: np.ndarray) -> np.ndarray:

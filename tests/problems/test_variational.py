@@ -163,7 +163,7 @@ def test_degenerate_and_nearly_dependent_constraints_in_a_sparse_program(rng):
     z, moved = jax.jvp(lambda q: jaxcp.solve(AffineVI(M, q, A, a, B, b)).z, (q,), (M @ push,))
     np.testing.assert_allclose(M @ np.asarray(z), np.ravel(values), atol=1e-6)
     expected = joined(slopes) @ push
-    np.testing.assert_allclose(M @ np.asarray(moved), expected, atol=1e-6)
+    np.testing.assert_allclose(M @ np.asarray(moved), expected, atol=1e-7)
 
 
 def test_an_infinite_right_hand_side_is_no_constraint():
