@@ -96,14 +96,15 @@ class _Block:
 
     def _refine(self, right: np.ndarray, noise: float = 0.0) -> np.ndarray:
         x, residual, target = np.zeros_like(right), right, max(EPSILON * norm(right), noise)
+        rounding = np.zeros_like(right)
         for _ in range(_RESTARTS):
             # Row by row, or the rounding of huge multipliers would excuse the constraints' errors.
-            if norm(np.maximum(np.abs(residual) - self.rounding(x), 0)) <= target:
+            if norm(np.maximum(np.abs(residual) - rounding, 0)) <= target:
                 break
             change, _ = gmres(self.product, self.linear.inverse, residual, target, _KRYLOV_STEPS)
             x = x + self.free * change
-            residual = right - self.product(x)
-        is_solved = norm(residual) <= max(1e-13 * norm(right), noise, norm(self.rounding(x)))
+            residual, rounding = right - self.product(x), self.rounding(x)
+        is_solved = norm(residual) <= max(1e-13 * norm(right), noise, norm(rounding))
         return x if is_solved else np.full_like(x, np.nan)
 
 
